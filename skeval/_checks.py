@@ -1,0 +1,74 @@
+"""Checks of parameters, with errors that say what is allowed and what came."""
+
+import copy
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skeval._typing import Array
+from skeval.exceptions import InputError
+
+
+def check_number(
+    value: Any, name: str, low: float = -np.inf, high: float = np.inf
+) -> float:
+    """Return a number that lies strictly between the bounds."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise InputError(f"{name} must be a number in ({low}, {high}); got {value!r}.")
+    if not low < float(value) < high:
+        raise InputError(f"{name} must be in ({low}, {high}); got {value}.")
+    return float(value)
+
+
+def check_count(value: Any, name: str, least: int = 1) -> int:
+    """Return an integer that is no smaller than `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise InputError(f"{name} must be an integer >= {least}; got {value!r}.")
+    return int(value)
+
+
+def check_option(value: Any, name: str, options: Collection[Any]) -> None:
+    """Refuse a value that is not one of the options."""
+    if not np.isscalar(value) or value not in options:
+        raise InputError(f"{name} must be one of {list(options)}; got {value!r}.")
+
+
+def check_values(
+    values: Any, name: str, low: float = 0, high: float = np.inf, ndim: int | None = 1
+) -> Array:
+    """Return the values as float64, with NaN for the missing ones."""
+    try:
+        array = np.asarray(values)
+        if array.dtype == object:
+            array = np.where(pd.isna(array), np.nan, array)
+        array = array.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers: {error}") from None
+    if ndim is not None and array.ndim != ndim:
+        raise InputError(f"{name} must be {ndim}-D; got shape {array.shape}.")
+    outside = (array < low) | (array > high)
+    if outside.any():
+        raise InputError(f"{name} must be in [{low}, {high}]; got {array[outside][0]}.")
+    return array
+
+
+def draw_seed(random_state: Any) -> int:
+    """Turn a `random_state` into a seed, leaving a generator as it was."""
+    state = copy.deepcopy(random_state)
+    if state is None:
+        return int(np.random.default_rng().integers(2**63))
+    if isinstance(state, np.random.RandomState):
+        return int(state.randint(2**31))
+    if isinstance(state, np.random.Generator):
+        return int(state.integers(2**63))
+    return check_count(state, "random_state", least=0)
+
+
+def listing(items: Iterable[Any], limit: int = 5) -> str:
+    """Name the first few items, for a message."""
+    shown = [repr(i.item() if isinstance(i, np.generic) else i) for i in items]
+    more = f" and {len(shown) - limit} more" if len(shown) > limit else ""
+    return ", ".join(shown[:limit]) + more

@@ -1,0 +1,153 @@
+"""Step-up rules, and the conventions that every rule shares."""
+
+import warnings
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skeval._checks import check_number, check_values
+from skeval._typing import Array
+from skeval.exceptions import InputError, SelectionWarning
+
+# A value on a threshold is rejected, whatever the rounding.
+SLACK = 1 - 1e-12
+
+
+def fill_missing(values: Array, fill: float) -> Array:
+    """Let missing values count in the family without any chance of rejection."""
+    missing = np.isnan(values)
+    if missing.any():
+        warnings.warn(
+            f"{missing.sum()} of {len(values)} values are missing. They count in "
+            "the family and are never rejected.",
+            SelectionWarning,
+            stacklevel=4,
+        )
+    return np.where(missing, fill, values)
+
+
+def read_e_values(values: ArrayLike, alpha: float) -> Array:
+    """Check e-values."""
+    check_number(alpha, "alpha", 0, 1)
+    return fill_missing(check_values(values, "e-values"), 0.0)
+
+
+def capped(e: Array, alpha: float) -> Array:
+    """Cap e-values where no rule can tell the difference, so sums stay finite."""
+    return np.minimum(e, 2 * len(e) / alpha)
+
+
+def read_p_values(values: ArrayLike, alpha: float) -> Array:
+    """Check p-values."""
+    check_number(alpha, "alpha", 0, 1)
+    return fill_missing(check_values(values, "p-values", high=1), 1.0)
+
+
+def check_size(size: int, limit: int, rule: str) -> None:
+    """Refuse a family for which a quadratic rule would take too long."""
+    if size > limit:
+        raise InputError(
+            f"{rule} takes at most {limit:,} tests; got {size:,}. Use BY, or "
+            "ClosedEBH with NormalCalibrator: both handle millions."
+        )
+
+
+def largest(values: Array, count: int) -> Array:
+    """Mark the `count` largest values. Of equal ones, the earlier go first."""
+    if count == 0:
+        return np.zeros(len(values), dtype=bool)
+    cut = np.partition(values, -count)[-count]
+    mask = values > cut
+    mask[np.flatnonzero(values == cut)[: count - mask.sum()]] = True
+    return mask
+
+
+def last_true(passed: Array) -> Array:
+    """Count up to the last True along the last axis."""
+    return (passed * np.arange(1, passed.shape[-1] + 1)).max(axis=-1, initial=0)
+
+
+def harmonic(size: int) -> float:
+    """Return 1 + 1/2 + ... + 1/size, and 1 for an empty family."""
+    return float(np.sum(1 / np.arange(1, max(size, 1) + 1)))
+
+
+def bh_count(ascending: Array, level: float, size: int) -> Array:
+    """Count the BH discoveries, given the smallest of `size` p-values."""
+    ranks = np.arange(1, ascending.shape[-1] + 1)
+    return last_true(ascending <= level * ranks / (max(size, 1) * SLACK))
+
+
+def bh(values: ArrayLike, alpha: float) -> Array:
+    """Select by Benjamini-Hochberg."""
+    p = read_p_values(values, alpha)
+    return largest(-p, int(bh_count(np.sort(p), alpha, len(p))))
+
+
+def by(values: ArrayLike, alpha: float) -> Array:
+    """Select by Benjamini-Yekutieli."""
+    p = read_p_values(values, alpha)
+    return bh(p, alpha / harmonic(len(p)))
+
+
+def _ebh_count(descending: Array, bar: float) -> int:
+    return int(last_true(np.arange(1, len(descending) + 1) * descending >= bar * SLACK))
+
+
+def refined_count(descending: Array, alpha: float) -> int:
+    """Count the discoveries of refined e-BH."""
+    size = len(descending)
+    plain = _ebh_count(descending, size / alpha)
+    if size < 2 or (not plain and descending.mean() < SLACK / alpha):
+        return plain
+    return _ebh_count(descending, (size - 1) / alpha)
+
+
+def ebh(values: ArrayLike, alpha: float = 0.05) -> Array:
+    """Select by e-BH: the k largest, for the largest k with k e_[k] >= K / alpha.
+
+    Parameters
+    ----------
+    values : array-like of shape (K,)
+        E-values. NaN counts in K and is never rejected.
+    alpha : float, default=0.05
+        The false discovery rate, controlled under any dependence.
+
+    Returns
+    -------
+    ndarray of bool, of shape (K,)
+        True for a discovery.
+
+    Examples
+    --------
+    >>> from skeval.procedures import ebh
+    >>> ebh([25, 16, 0], alpha=0.1)
+    array([ True,  True, False])
+    """
+    e = read_e_values(values, alpha)
+    return largest(e, _ebh_count(np.sort(capped(e, alpha))[::-1], len(e) / alpha))
+
+
+def refined_ebh(values: ArrayLike, alpha: float = 0.05) -> Array:
+    """Select by e-BH at alpha K / (K - 1), if the mean e-value reaches 1 / alpha.
+
+    Parameters
+    ----------
+    values : array-like of shape (K,)
+        E-values. NaN counts in K and is never rejected.
+    alpha : float, default=0.05
+        The false discovery rate, controlled under any dependence.
+
+    Returns
+    -------
+    ndarray of bool, of shape (K,)
+        True for a discovery. Those of `ebh` are always among them.
+
+    Examples
+    --------
+    >>> from skeval.procedures import refined_ebh
+    >>> refined_ebh([25, 11, 0], alpha=0.1)
+    array([ True,  True, False])
+    """
+    e = read_e_values(values, alpha)
+    return largest(e, refined_count(np.sort(capped(e, alpha))[::-1], alpha))
