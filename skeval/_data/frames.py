@@ -1,0 +1,130 @@
+"""Take X and y in whatever container they come, as pandas frames."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import check_array
+from sklearn.utils.validation import validate_data
+
+from skeval._checks import listing
+from skeval.exceptions import InputError
+
+# Keys of DataFrame.attrs. LABELS maps text back to a label that was not text.
+# NO_INDEX marks a frame made from a container that has no index.
+LABELS = "skeval.labels"
+NO_INDEX = "skeval.no_index"
+
+
+def is_polars(data: Any) -> bool:
+    """Say whether this is a polars object, without importing polars."""
+    return type(data).__module__.startswith("polars")
+
+
+def has_names(data: Any) -> bool:
+    """Say whether the columns have labels."""
+    return isinstance(data, pd.DataFrame) or is_polars(data)
+
+
+def _from_polars(column: Any) -> pd.Series:
+    """Convert without pyarrow, keeping the order of an Enum."""
+    import polars as pl
+
+    if column.dtype == pl.Enum:
+        levels = column.dtype.categories.to_list()
+        return pd.Series(pd.Categorical(column.to_list(), categories=levels))
+    if column.dtype == pl.Categorical:  # Its order is an accident of loading.
+        return pd.Series(pd.Categorical(column.to_list()))
+    return pd.Series(column.to_numpy())
+
+
+def _from_array(data: Any, name: str) -> pd.DataFrame:
+    try:
+        if isinstance(data, list | tuple) and np.asarray(data).dtype.kind in "US":
+            data = np.asarray(data, dtype=object)  # Keep numbers beside text.
+        array = check_array(
+            data if name == "X" else np.asarray(data),
+            dtype=None,
+            ensure_all_finite=False,
+            ensure_2d=name == "X",
+            input_name=name,
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} cannot be read as a table: {error}") from None
+    if np.ma.is_masked(data):
+        array = np.where(data.mask, np.nan, array)
+    if array.ndim == 1:
+        return pd.DataFrame({name: array})
+    names = [f"{name.lower()}{i}" for i in range(array.shape[1])]
+    return pd.DataFrame(array, columns=names, copy=False)
+
+
+def as_frame(data: Any, name: str = "X") -> pd.DataFrame:
+    """Return X or y as a frame with distinct labels. It may share their memory."""
+    if isinstance(data, pd.Series) and name == "y":
+        return data.to_frame(name if data.name is None else data.name)
+    if isinstance(data, pd.DataFrame):
+        if not data.columns.is_unique:
+            twice = data.columns[data.columns.duplicated()].unique()
+            raise InputError(
+                f"{name} has duplicate column names: {listing(twice)}. Rename them."
+            )
+        return data
+    if not is_polars(data):
+        frame = _from_array(data, name)
+    elif hasattr(data, "collect"):
+        raise InputError(f"{name} is a polars LazyFrame. Call .collect() on it.")
+    else:
+        columns = data.get_columns() if hasattr(data, "get_columns") else [data]
+        frame = pd.DataFrame({c.name or name: _from_polars(c) for c in columns})
+    frame.attrs[NO_INDEX] = True
+    return frame
+
+
+def with_text_labels(frame: pd.DataFrame) -> pd.DataFrame:
+    """Relabel with text, as scikit-learn needs, and remember the real labels."""
+    labels = {str(c): c for c in frame.columns if type(c) is not str}
+    if not labels:
+        return frame
+    frame = frame.copy(deep=False)
+    frame.columns = pd.Index([str(c) for c in frame.columns])
+    frame.attrs = {**frame.attrs, LABELS: labels}
+    return as_frame(frame)
+
+
+def real_label(frame: pd.DataFrame, text: Hashable) -> Hashable:
+    """Undo `with_text_labels` for one label."""
+    return frame.attrs.get(LABELS, {}).get(text, text)
+
+
+def check_columns(estimator: Any, X: Any, reset: bool) -> None:
+    """Record the names and number of columns, or compare them with those recorded."""
+    if isinstance(X, pd.DataFrame) and any(isinstance(c, str) for c in X.columns):
+        X = with_text_labels(X)
+    validate_data(estimator, X, reset=reset, skip_check_array=True)
+
+
+def read_tables(X: Any, y: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return X and y as frames whose rows are known to match."""
+    if y is None:
+        raise InputError(
+            "The tester requires y to be passed, but the target y is None. Give "
+            "the outcomes as the second argument of fit."
+        )
+    X, y = as_frame(X), as_frame(y, "y")
+    if len(X) != len(y):
+        raise InputError(
+            f"X and y have different lengths: {len(X)} and {len(y)} rows. Take "
+            "both from the same frame."
+        )
+    for name, frame in (("X", X), ("y", y)):
+        if frame.empty:
+            raise InputError(f"{name} has no data: its shape is {frame.shape}.")
+    indexed = not (X.attrs.get(NO_INDEX) or y.attrs.get(NO_INDEX))
+    if indexed and not X.index.equals(y.index):
+        raise InputError(
+            "X and y have different indexes, so their rows may not match. Align "
+            "them with y.loc[X.index], or reset both if the order is right."
+        )
+    return X, y

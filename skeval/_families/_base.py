@@ -1,0 +1,111 @@
+"""The likelihood of any glum family and link."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from skeval._typing import Array
+
+
+def total(terms: Array, weights: Array | None) -> Array:
+    """Sum over the rows of the data, which run along the last axis."""
+    return terms.sum(axis=-1) if weights is None else terms @ weights
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """A distribution with its link.
+
+    Methods take the linear predictor `eta`, and work at unit dispersion.
+
+    Attributes
+    ----------
+    name, link_name : str
+        As in the results table.
+    distribution : glum.ExponentialDispersionModel
+    link : glum.Link
+    free_dispersion : bool
+        Whether tests estimate a dispersion from the Pearson residuals.
+
+    Examples
+    --------
+    >>> import glum
+    >>> from skeval.backends import Family
+    >>> normal, identity = glum.NormalDistribution(), glum.IdentityLink()
+    >>> Family("gaussian", "identity", normal, identity, True).is_linear
+    True
+    """
+
+    name: str
+    link_name: str
+    distribution: Any
+    link: Any
+    free_dispersion: bool
+
+    #: Whether the likelihood can be summed over blocks of rows.
+    additive: ClassVar[bool] = True
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether least squares gives the fit."""
+        return (self.name, self.link_name) == ("gaussian", "identity")
+
+    @property
+    def is_canonical(self) -> bool:
+        """Whether the observed information equals the expected one."""
+        pairs = ("gaussian", "identity"), ("binomial", "logit"), ("poisson", "log")
+        return (self.name, self.link_name) in pairs
+
+    def given(self, y: Array, eta: Array, weights: Array | None) -> "Family":
+        """Return the family with any shape parameter fixed at its estimate."""
+        return self
+
+    def mean(self, eta: Array) -> Array:
+        """Return the fitted means, with NaN where the family forbids them."""
+        mu = self.link.inverse(eta)
+        low, high = self.distribution.lower_bound, self.distribution.upper_bound
+        return np.where((mu >= low) & (mu <= high), mu, np.nan)
+
+    def variance(self, mu: Array) -> Array:
+        """Return the variance function, kept above zero."""
+        return np.maximum(self.distribution.unit_variance(mu), 1e-300)
+
+    def deviances(self, y: Array, eta: Array) -> Array:
+        """Return each row's deviance."""
+        return self.distribution.unit_deviance(y, self.mean(eta))
+
+    def evaluate(
+        self, y: Array, eta: Array, weights: Array | None
+    ) -> tuple[Array, Array]:
+        """Return the log-likelihood of each row of `eta`, and unweighted scores.
+
+        The log-likelihood omits a term that depends on `y` alone.
+        """
+        mu = self.mean(eta)
+        scores = (y - mu) * self.link.inverse_derivative(eta) / self.variance(mu)
+        return -total(self.deviances(y, eta), weights) / 2, scores
+
+    def information(self, eta: Array) -> Array:
+        """Return each row's expected information about its `eta`."""
+        return self.link.inverse_derivative(eta) ** 2 / self.variance(self.mean(eta))
+
+    def curvature(self, y: Array, eta: Array) -> Array:
+        """Return each row's observed information about its `eta`."""
+        if self.is_canonical:
+            return self.information(eta)
+        mu, expected = self.mean(eta), self.information(eta)
+        bend = self.link.inverse_derivative2(eta)
+        bend = bend - expected * self.distribution.unit_variance_derivative(mu)
+        return expected - (y - mu) * bend / self.variance(mu)
+
+    def residuals(self, y: Array, eta: Array) -> Array:
+        """Return the Pearson residuals."""
+        mu = self.mean(eta)
+        return (y - mu) / np.sqrt(self.variance(mu))
+
+    def escape(self, y: Array) -> Array:
+        """Return the sign of the infinite `eta` that fits each row exactly, or 0."""
+        if self.link_name != "log" or self.distribution.lower_bound < 0:
+            return np.zeros(len(y))
+        return -1.0 * (y == 0)

@@ -1,0 +1,91 @@
+"""Likelihoods of 0/1 outcomes, from the linear predictor so that tails are exact."""
+
+import numpy as np
+from scipy import special
+
+from skeval._families._base import Family, total
+from skeval._families._links import LOG_ROOT_TWO_PI
+from skeval._typing import Array
+
+
+class _Binary(Family):
+    def escape(self, y: Array) -> Array:
+        return 2 * y - 1
+
+
+class Logit(_Binary):
+    """The hot path: one exp and one log per row, in place."""
+
+    def mean(self, eta: Array) -> Array:
+        return 1 / (1 + np.exp(-eta))
+
+    def evaluate(
+        self, y: Array, eta: Array, weights: Array | None
+    ) -> tuple[Array, Array]:
+        against = 1 - 2 * y
+        odds = eta * against  # The log odds of the outcome that did not happen.
+        beyond: Array | float = 0.0
+        if odds.max(initial=0) > 700:
+            beyond = total(np.maximum(odds - 700, 0), weights)
+            np.minimum(odds, 700, out=odds)
+        np.exp(odds, out=odds)
+        work = np.log1p(odds)
+        log_likelihood = -total(work, weights) - beyond
+        odds /= np.subtract(-1, odds, out=work)
+        odds *= against
+        return log_likelihood, odds
+
+    def information(self, eta: Array) -> Array:
+        odds = np.exp(-np.abs(eta))
+        return odds / (1 + odds) ** 2
+
+    def residuals(self, y: Array, eta: Array) -> Array:
+        sign = 2 * y - 1
+        return sign * np.exp(-sign * eta / 2)
+
+
+class Probit(_Binary):
+    """The normal distribution function."""
+
+    def _logs(self, eta: Array) -> tuple[Array, Array, Array]:
+        """Return the logs of P(y = 1), P(y = 0) and the density."""
+        density = -(eta**2) / 2 - LOG_ROOT_TWO_PI
+        return special.log_ndtr(eta), special.log_ndtr(-eta), density
+
+    def _log_density_slope(self, eta: Array) -> Array:
+        return -eta
+
+    def mean(self, eta: Array) -> Array:
+        return np.exp(self._logs(eta)[0])
+
+    def evaluate(
+        self, y: Array, eta: Array, weights: Array | None
+    ) -> tuple[Array, Array]:
+        one, zero, density = self._logs(eta)
+        seen = np.where(y > 0, one, zero)
+        return total(seen, weights), (2 * y - 1) * np.exp(density - seen)
+
+    def information(self, eta: Array) -> Array:
+        one, zero, density = self._logs(eta)
+        return np.exp(2 * density - one - zero)
+
+    def curvature(self, y: Array, eta: Array) -> Array:
+        scores = self.evaluate(y, eta, None)[1]
+        return scores * (scores - self._log_density_slope(eta))
+
+    def residuals(self, y: Array, eta: Array) -> Array:
+        one, zero, _ = self._logs(eta)
+        sign = 2 * y - 1
+        return sign * np.exp(sign * (zero - one) / 2)
+
+
+class Cloglog(Probit):
+    """The same formulas, on the distribution function 1 - exp(-exp(eta))."""
+
+    def _logs(self, eta: Array) -> tuple[Array, Array, Array]:
+        eta = np.minimum(eta, 30)  # A row with y = 0 already costs 1e13 here.
+        rate = np.exp(eta)
+        return np.where(eta < -35, eta, np.log(-np.expm1(-rate))), -rate, eta - rate
+
+    def _log_density_slope(self, eta: Array) -> Array:
+        return 1 - np.exp(np.minimum(eta, 30))

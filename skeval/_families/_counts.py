@@ -1,0 +1,125 @@
+"""Likelihoods of counts."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy import optimize, special
+
+from skeval._families._base import Family, total
+from skeval._typing import Array
+
+
+class Poisson(Family):
+    """Poisson with the log link."""
+
+    def mean(self, eta: Array) -> Array:
+        return np.exp(eta)
+
+    def evaluate(
+        self, y: Array, eta: Array, weights: Array | None
+    ) -> tuple[Array, Array]:
+        scores = y - np.exp(eta)
+        if y.max(initial=0) > 1e4:
+            gap = eta - np.log(np.maximum(y, 1e-300))
+            terms = np.where(y > 0, y * (gap - np.expm1(gap)), scores)
+        else:
+            terms = y * (eta - np.log(y + (y == 0))) + scores
+        return total(terms, weights), scores
+
+    def information(self, eta: Array) -> Array:
+        return np.exp(eta)
+
+
+@dataclass(frozen=True)
+class _Spread:
+    """The negative binomial in float64, with variance ``mu + alpha * mu**2``."""
+
+    alpha: float
+    lower_bound: float = 0.0
+    upper_bound: float = np.inf
+
+    def unit_variance(self, mu: Array) -> Array:
+        return mu * (1 + self.alpha * mu)
+
+    def unit_variance_derivative(self, mu: Array) -> Array:
+        return 1 + 2 * self.alpha * mu
+
+    def unit_deviance(self, y: Array, mu: Array) -> Array:
+        if not self.alpha:
+            return 2 * (special.xlogy(y, y) - special.xlogy(y, mu) - y + mu)
+        shift = np.log1p(self.alpha * (y - mu) / (1 + self.alpha * mu))
+        own = special.xlogy(y, np.where(y > 0, y / mu, 1))
+        return 2 * (own - (y + 1 / self.alpha) * shift)
+
+
+def _estimate_alpha(y: Array, mu: Array, weights: Array | None) -> float:
+    """Maximise the likelihood over alpha; 0 is the Poisson limit."""
+    excess = total((y - mu) ** 2 - y, weights) / total(mu**2, weights)
+    least = 1e-7 / max(y.max(initial=0), 1)
+    if not np.isfinite(excess):
+        return 0.0
+    counts, index = np.unique(y, return_inverse=True)
+    tally = np.bincount(index, weights)
+
+    def slope(log_alpha: float) -> float:
+        size = np.exp(-log_alpha)
+        rise = tally @ _digamma_rise(counts, size)
+        step = (y - mu) / (size + mu)
+        return float(-size * (rise + total(np.log1p(step) - step, weights)))
+
+    # The moment estimate starts the search. Where it is negative a few large
+    # means may still hide a maximum at a large alpha.
+    low = high = np.log(min(excess, 1e3)) if excess > least else 0.0
+    if slope(low) > 0:
+        while high < 20 and slope(high := high + 1) > 0:
+            low = high
+    else:
+        while (low := low - 2) > np.log(least) and slope(low) <= 0:
+            high = low
+    if not slope(low) > 0 >= slope(high):
+        return float(np.exp(high)) if high >= 20 else 0.0
+    return float(np.exp(optimize.brentq(slope, low, high, xtol=1e-10)))
+
+
+def _digamma_rise(y: Array, size: float) -> Array:
+    """Return digamma(y + size) - digamma(size) - log(1 + y / size)."""
+    if size < 1e3:
+        return special.psi(y + size) - special.psi(size) - np.log1p(y / size)
+    step = y / (size * (y + size))
+    return step / 2 + step * (1 / size + 1 / (y + size)) / 12
+
+
+def _saturated(y: Array, alpha: float) -> Array:
+    """Return the log-likelihood at mu = y, less its Poisson limit."""
+    if not alpha:
+        return np.zeros_like(y)
+    size = 1 / alpha
+    if size < 1e3:
+        rise = special.gammaln(y + size) - special.gammaln(size)
+        return rise - y * np.log(size) - (y + size) * np.log1p(y / size) + y
+    return -np.log1p(y / size) / 2 - y / (12 * size * (y + size))  # Stirling
+
+
+class NegativeBinomial(Family):
+    """The negative binomial, with its dispersion estimated at every `eta`.
+
+    Maximising this profile likelihood estimates the dispersion under each
+    hypothesis. Its gradient is the score at the estimate.
+    """
+
+    additive: ClassVar[bool] = False
+
+    def given(self, y: Array, eta: Array, weights: Array | None) -> Family:
+        spread = _Spread(_estimate_alpha(y, self.mean(eta), weights))
+        return Family(self.name, self.link_name, spread, self.link, False)
+
+    def evaluate(
+        self, y: Array, eta: Array, weights: Array | None
+    ) -> tuple[Array, Array]:
+        values, scores = np.empty(eta.shape[:-1]), np.empty(eta.shape)
+        for at in np.ndindex(values.shape):
+            fixed = self.given(y, eta[at], weights)
+            values[at], scores[at] = fixed.evaluate(y, eta[at], weights)
+            values[at] += total(_saturated(y, fixed.distribution.alpha), weights)
+        return values, scores

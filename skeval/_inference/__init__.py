@@ -1,0 +1,1 @@
+"""Fits, constrained refits, and the tests and intervals that come from them."""

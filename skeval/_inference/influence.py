@@ -1,0 +1,54 @@
+"""How much each row moves each tested coefficient: the root of the sandwich."""
+
+import numpy as np
+
+from skeval._data.design import Design, Hypothesis
+from skeval._inference.fit import Fit, climb, constrain
+from skeval._linalg import inverse_root
+from skeval._typing import Array
+from skeval.backends import Backend
+
+
+def sum_in_clusters(values: Array, clusters: Array | None) -> Array:
+    """Sum along the last axis within clusters, if there are any."""
+    if clusters is None:
+        return values
+    return np.array([np.bincount(clusters, row) for row in values])
+
+
+def influence(fit: Fit, scores: Array, matrix: Array) -> Array:
+    """Return the (df, n) influence on ``matrix @ coef``, which must be finite.
+
+    `scores` are those of ``fit.finite``. A separated row has no influence.
+    """
+    finite = fit.finite
+    values = fit.on_finite(matrix) @ finite.root @ finite.root.T @ finite.glm.X.T
+    values *= scores
+    if fit.rows is None:
+        return values
+    spread = np.zeros((len(matrix), len(fit.rows)))
+    spread[:, fit.rows] = values
+    return spread
+
+
+def robust_influence(
+    fit: Fit, scores: Array, hypothesis: Hypothesis, design: Design
+) -> Array:
+    """Add, for an average over subgroups, the influence on the shares."""
+    values = influence(fit, scores, hypothesis.matrix)
+    if hypothesis.slopes is not None:
+        gaps = (hypothesis.slopes - hypothesis.matrix) @ fit.coef
+        values += fit.glm.weighted(gaps[design.strata].T) / len(design.X)
+    return values
+
+
+def null_influence(fit: Fit, matrix: Array, backend: Backend) -> tuple[Array, Array]:
+    """Return the one-step estimate from the null fit, and its influence.
+
+    These stand in for an estimate that separation has made infinite.
+    """
+    glm, directions = constrain(fit.glm, matrix)
+    coef = directions @ climb(glm, backend)[0]
+    null = Fit(fit.glm, coef, np.nan, inverse_root(fit.glm.information(coef)))
+    values = influence(null, null.scores(), matrix)
+    return values.sum(axis=1), values

@@ -1,0 +1,198 @@
+"""Judge fits: which hypotheses can be tested, and which tests deserve caution.
+
+The thresholds come from ``benchmarks/cautions.py``.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skeval._data.design import Design
+from skeval._inference.fit import Fit
+from skeval._inference.influence import robust_influence, sum_in_clusters
+from skeval._inference.model import FittedModel
+from skeval._linalg import tested_columns
+from skeval._typing import Array
+
+STATUSES = {
+    "separation": "an estimate is infinite; merge rare levels or drop rare columns",
+    "not_estimable": "the treatment is constant, or a linear function of other columns",
+    "no_rows": "no row is complete; look for a column that is mostly missing",
+    "too_few_rows": "there are no more rows than coefficients; use fewer columns",
+    "constant_outcome": "the outcome does not vary in the rows used",
+    "perfect_fit": "the columns give the outcome exactly; remove the one that leaks it",
+    "too_few_clusters": "the robust variance cannot be estimated; use fewer columns",
+    "fit_failed": "no maximum was found; try the family's default link",
+    "specification_failed": "the specification raised an error",
+}
+CAUTIONS = {
+    "few_events": "under 10 events (for other outcomes, rows) per coefficient; use "
+    "fewer controls or merge levels, or use UniversalSplit, which holds at any size",
+    "rare_treatment": "few events fall in the rows that carry the test; merge rare "
+    "levels, or use UniversalSplit",
+    "overdispersion": "counts vary more than the family allows; use "
+    "family='negative_binomial' or covariance='robust'",
+    "unequal_variance": "the outcome varies more in the rows that carry the test; use "
+    "covariance='robust' or SoftRank",
+    "skewed": "a skewed outcome meets a rare or skewed treatment; transform the "
+    "outcome, or choose a family such as gamma",
+    "few_clusters": "few clusters carry the robust variance; p-values may be too small",
+    "few_effective_rows": "few rows carry the robust variance; trim weights, merge "
+    "rare levels or transform a skewed outcome",
+    "no_interval": "an end of the interval could not be found, and is missing",
+}
+# Only the selectors that spend nearly all of alpha warn about this one.
+MODEST_SAMPLE = "modest_sample"
+
+_FEW_EVENTS = 10
+_MODEST_EVENTS = 30
+_RARE_EVENTS = 10
+_EFFECTIVE_UNITS = 30
+_MODEST_UNITS = 100
+_FEW_CLUSTERS = 50
+_TAIL_ERROR = 0.25
+_VARIANCE_RATIO = 1.1
+_VARIANCE_Z = 3.0
+
+
+def status_before_fit(design: Design, y: Array, robust: bool) -> str:
+    """Say why a model cannot be fitted, or ``ok``."""
+    n, d = design.X.shape
+    if not n:
+        return "no_rows"
+    if n <= d:
+        return "too_few_rows"
+    low, high = y.min(), y.max()
+    if high / 2 - low / 2 <= 2 * np.finfo(float).eps * max(-low, high):
+        return "constant_outcome"
+    return "too_few_clusters" if robust and design.n_units <= d else "ok"
+
+
+def status_after_fit(fit: Fit) -> str:
+    """Say why a fit cannot be tested, or ``ok``."""
+    glm = fit.finite.glm
+    if not glm.family.free_dispersion:
+        return "ok"
+    if not np.isfinite(fit.dispersion):
+        return "fit_failed"
+    if glm.family.is_linear:
+        # The slopes give the spread, and the intercept the size of rounding error.
+        spread, size = np.linalg.norm(fit.coef[1:]), abs(fit.coef[0])
+        exact = np.sqrt(fit.dispersion) <= 1e-10 * spread + 1e-15 * size
+    else:
+        mu = glm.family.mean(glm.predictor(fit.finite.coef))
+        exact = np.linalg.norm(glm.y - mu) <= 1e-7 * np.linalg.norm(glm.y)
+    return "perfect_fit" if exact else "ok"
+
+
+def hypothesis_statuses(model: FittedModel) -> Array:
+    """Give the status of each hypothesis of a model that was fitted."""
+    untested = np.isnan(model.statistics)
+    statuses = np.full(len(untested), "ok", dtype=object)
+    statuses[untested] = "too_few_clusters" if model._robust else "fit_failed"
+    statuses[model._separated & (model._robust | ~untested)] = "separation"
+    return statuses
+
+
+@dataclass
+class Reviewer:
+    """Finds the cautions for models that share a design and its hypotheses."""
+
+    design: Design
+    matrices: list[Array]
+
+    @cached_property
+    def _carriers(self) -> tuple[Array, Array, Array, Array]:
+        """Describe each tested column, net of the others.
+
+        Returns each row's share of its variance, the effective number of rows,
+        and its squared skewness and excess kurtosis, both over n.
+        """
+        X = self.design.X
+        n, shares, skews = len(X), [], []
+        for matrix in self.matrices:
+            columns = tested_columns(X, matrix)
+            share = np.einsum("qn,qn->n", columns, columns) / columns.size
+            shares.append(share)
+            skews.append(((columns @ share) ** 2).mean() / n)
+        stacked, df = np.array(shares), np.array([len(m) for m in self.matrices])
+        rows = 1 / np.einsum("kn,kn->k", stacked, stacked)
+        return stacked, rows, np.array(skews), 1 / rows - (1 + 2 / df) / n
+
+    def _model_based(self, fit: Fit) -> dict[str, Array]:
+        family, y = fit.glm.family, fit.glm.y
+        shares, rows, skew, kurtosis = self._carriers
+        if family.name == "binomial":
+            rate = shares @ family.variance(family.mean(fit.glm.predictor(fit.coef)))
+            typical = y.mean() * (1 - y.mean())
+            return {"rare_treatment": rows * np.maximum(rate, typical) < _RARE_EVENTS}
+        residuals = fit.residuals() / np.sqrt(fit.dispersion)
+        squares = residuals * residuals
+        n, fourth = len(y), squares @ squares / len(y)
+        noise = np.sqrt(max(fourth - 1, 2) * np.maximum(1 / rows - 1 / n, 0))
+        mean = squares.sum() / fit.df_residual
+        ratio = shares @ squares * n / fit.df_residual / mean
+        found = {
+            "unequal_variance": ratio
+            > np.maximum(_VARIANCE_RATIO, 1 + _VARIANCE_Z * noise)
+        }
+        if not family.free_dispersion:
+            chance = np.sqrt((2 + np.mean(1 / np.maximum(y, y.mean()))) / n)
+            wide = mean > max(_VARIANCE_RATIO, 1 + _VARIANCE_Z * chance)
+            found["overdispersion"] = np.array(wide and family.additive)
+            found["rare_treatment"] = rows * y.mean() < _RARE_EVENTS
+            return found
+        if not family.is_linear:  # Its own skewness is no fault in these families.
+            eta = fit.glm.predictor(fit.coef)
+            squares = np.maximum(family.deviances(y, eta), 0)
+            residuals = np.sign(residuals) * np.sqrt(squares)
+            residuals = (residuals - residuals.mean()) / residuals.std()
+            squares = residuals * residuals
+            fourth = squares @ squares / n
+        # Edgeworth: the relative error of a two-sided p-value at z = 3.3.
+        error = (
+            3.6 * (fourth - 3) * kurtosis + 3.7 * (squares @ residuals / n) ** 2 * skew
+        )
+        return found | {"skewed": error > _TAIL_ERROR}
+
+    def _effective_units(self, model: FittedModel) -> Array:
+        """Count the clusters or rows that would carry each variance equally."""
+        fit, counts = model._fit, []
+        scores = fit.finite.scores()
+        for hypothesis in model._hypotheses:
+            values = robust_influence(fit, scores, hypothesis, self.design)
+            totals = sum_in_clusters(values, self.design.clusters)
+            leverage = (np.linalg.qr(totals.T)[0] ** 2).sum(axis=1)
+            counts.append(len(totals) / (leverage @ leverage))
+        return np.array(counts)
+
+    def cautions(self, model: FittedModel, tested: Array) -> list[str]:
+        """Name the cautions for each hypothesis; `tested` masks `matrices`."""
+        family, y = model.glm.family, model.glm.y
+        events = float(len(y))
+        if not family.free_dispersion:
+            events = min(y.sum(), len(y) - y.sum() * (family.name == "binomial"))
+        per_coefficient = events / len(model.coef)
+        exact = family.is_linear and not model._robust
+        found = {"few_events": np.array(not exact and per_coefficient < _FEW_EVENTS)}
+        modest = np.array(not exact and per_coefficient < _MODEST_EVENTS)
+        if not model._robust:
+            based = self._model_based(model._fit)
+            found |= {k: v[tested] if v.ndim else v for k, v in based.items()}
+        else:
+            units = self._effective_units(model)
+            few, modest = units < _EFFECTIVE_UNITS, modest | (units < _MODEST_UNITS)
+            if self.design.clusters is None:
+                found["few_effective_rows"] = few
+            else:
+                found["few_clusters"] = few | (self.design.n_units < _FEW_CLUSTERS)
+        names = [""] * len(model.df)
+        for name, flags in found.items():
+            if flags.any():
+                for j in np.flatnonzero(np.broadcast_to(flags, len(names))):
+                    names[j] = f"{names[j]} {name}".lstrip()
+        if modest.any():
+            for j in np.flatnonzero(np.broadcast_to(modest, len(names))):
+                names[j] = names[j] or MODEST_SAMPLE
+        return names

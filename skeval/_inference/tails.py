@@ -1,0 +1,43 @@
+"""Log tail probabilities that stay finite where the probability underflows.
+
+A finite `df_residual` means the F distribution, and infinity chi-square.
+"""
+
+import numpy as np
+from scipy import special
+
+from skeval._typing import Array
+
+_NODES, _WEIGHTS = special.roots_laguerre(40)
+
+
+def _far_chi2(statistic: Array, df: Array) -> Array:
+    a, x = df / 2, statistic / 2
+    rate = 1 - (a - 1) / x
+    t = _NODES[:, None] / rate
+    rest = _WEIGHTS @ np.exp((a - 1) * (np.log1p(t / x) - t / x))
+    return (a - 1) * np.log(x) - x - special.gammaln(a) + np.log(rest / rate)
+
+
+def _far_f(statistic: Array, df: Array, df_residual: float) -> Array:
+    a, b, ratio = df_residual / 2, df / 2, df * statistic / df_residual
+    growth = np.log1p(-np.expm1(-_NODES[:, None] / a) / ratio)
+    rest = _WEIGHTS @ np.exp((b - 1) * growth)
+    edge = -a * np.log1p(ratio) - (b - 1) * np.log1p(1 / ratio)
+    return edge - special.betaln(a, b) + np.log(rest / a)
+
+
+def log_p_values(statistic: Array, df: Array, df_residual: float) -> Array:
+    """Return log P(T >= statistic), by Gauss-Laguerre quadrature in the far tail."""
+    is_f = np.isfinite(df_residual)
+    p = (
+        special.fdtrc(df, df_residual, statistic)
+        if is_f
+        else special.chdtrc(df, statistic)
+    )
+    far = p < 1e-280
+    log_p = np.log(np.where(far, 1, p))
+    if far.any():
+        tail = np.minimum(statistic[far], 1e300), df[far]
+        log_p[far] = _far_f(*tail, df_residual) if is_f else _far_chi2(*tail)
+    return log_p
