@@ -1,0 +1,1 @@
+"""Run a whole analysis: every model, every hypothesis, one table."""

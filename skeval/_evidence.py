@@ -1,0 +1,191 @@
+"""The immutable record of fitted results, and the frame that carries it."""
+
+import warnings
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from skeval._checks import check_values, listing
+from skeval._data.frames import as_frame
+from skeval._typing import Array
+from skeval.exceptions import InputError, SelectionWarning
+
+KEYS = ["outcome", "treatment", "effect", "subgroup"]
+_NUMBERS = [
+    *("estimate", "std_error", "ci_low", "ci_high", "statistic", "df"),
+    *("p_value", "log_p_value", "e_value", "log_e_value"),
+]
+COLUMNS = [*KEYS, *_NUMBERS, "family", "n_obs", "status"]
+COLUMNS += ["caution", "link", "event", "reference"]
+
+
+def choice_columns(table: pd.DataFrame) -> list[str]:
+    """Return the columns that say which specification of a grid a row is from."""
+    return [c for c in table if c == "specification" or str(c).startswith("param_")]
+
+
+def _as_text(value: Any) -> str:
+    """Spell a label as it would come back from a CSV file."""
+    if pd.isna(value) is True or value in ("None", "NA"):
+        return ""
+    text = str(value)
+    return text[:-2] if text.endswith(".0") else text
+
+
+def hypothesis_names(table: pd.DataFrame) -> list[tuple[str, ...]]:
+    """Identify each row by its labels, whatever their types."""
+    labels = table[sorted(choice_columns(table)) + KEYS].astype(object)
+    return [tuple(map(_as_text, row)) for row in labels.to_numpy()]
+
+
+def _restore_log(table: pd.DataFrame, name: str, high: float) -> None:
+    """Fill a column and its log from each other; the log has the wider range."""
+    plain = check_values(table[name], f"Column {name!r}", high=high)
+    log = check_values(
+        table[f"log_{name}"], f"Column 'log_{name}'", -np.inf, np.log(high)
+    )
+    with np.errstate(all="ignore"):
+        log = np.where(np.isnan(log), np.log(plain), log)
+        both = ~np.isnan(plain) & (np.abs(log) < 700)
+        if not np.allclose(np.exp(log[both]), plain[both], rtol=0.01, atol=0.005):
+            raise InputError(
+                f"Columns {name!r} and 'log_{name}' disagree. Drop the stale one."
+            )
+        table[name], table[f"log_{name}"] = np.exp(log), log
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evidence:
+    """An immutable record of a family of hypotheses. It holds no rows of data.
+
+    Get one from a tester's ``evidence_``, `merge_evidence` or `from_frame`.
+
+    Attributes
+    ----------
+    results : DataFrame
+        A copy of the results table.
+    e_values, log_e_values, p_values : ndarray
+        Its columns. Untested hypotheses are NaN.
+    adjusters : tuple
+        The names of the controls and subgroups.
+    intervals : str
+        The level and method of the intervals, where known.
+    largest_e_value : float
+        The most that the strategy can give.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skeval import EBH, Evidence
+    >>> table = pd.DataFrame({"outcome": "y", "treatment": ["a", "b"], "e_value": [90, 1]})
+    >>> EBH().fit(Evidence.from_frame(table)).rejected_
+    array([ True, False])
+    """  # noqa: E501
+
+    _table: pd.DataFrame
+    adjusters: tuple[Hashable, ...] = field(default=(), kw_only=True)
+    intervals: str = field(default="", kw_only=True)
+    largest_e_value: float = field(default=np.inf, kw_only=True)
+
+    @property
+    def results(self) -> pd.DataFrame:
+        """A copy of the results table."""
+        return self._table.copy()
+
+    @property
+    def e_values(self) -> Array:
+        """The e-values."""
+        return self._table["e_value"].to_numpy(float, copy=True)
+
+    @property
+    def log_e_values(self) -> Array:
+        """Their logs."""
+        return self._table["log_e_value"].to_numpy(float, copy=True)
+
+    @property
+    def p_values(self) -> Array:
+        """The p-values."""
+        return self._table["p_value"].to_numpy(float, copy=True)
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def __repr__(self) -> str:
+        return f"<Evidence on {len(self)} hypotheses>"
+
+    @classmethod
+    def from_frame(cls, frame: Any) -> "Evidence":
+        """Read a saved ``results_`` table back.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            Every row of the table. It needs ``outcome``, ``treatment``, and
+            ``e_value`` or ``log_e_value``.
+
+        Returns
+        -------
+        Evidence
+        """
+        frame = as_frame(frame)
+        needed = [c for c in KEYS[:2] if c not in frame]
+        needed += ["e_value"] * ("e_value" not in frame and "log_e_value" not in frame)
+        if needed:
+            raise InputError(
+                f"The table lacks {listing(needed)}. Save a tester's results_ whole."
+            )
+        if "rejected" in frame and len(frame) and frame["rejected"].all():
+            warnings.warn(
+                "Every row is a discovery. If this is discoveries_, selecting from "
+                "it again voids the guarantee: read the whole results_ table.",
+                SelectionWarning,
+                stacklevel=2,
+            )
+        table = frame.reindex(columns=choice_columns(frame) + COLUMNS)
+        table = table.reset_index(drop=True)
+        table.attrs = {}
+        for name in _NUMBERS:
+            table[name] = check_values(table[name], f"Column {name!r}", -np.inf)
+        _restore_log(table, "e_value", np.inf)
+        _restore_log(table, "p_value", 1)
+        for name, default in {
+            "effect": "average",
+            "status": "ok",
+            "caution": "",
+        }.items():
+            table[name] = [default if pd.isna(v) else v for v in table[name]]
+        twice = pd.Series(hypothesis_names(table), dtype=object).duplicated()
+        if twice.any():
+            names = listing(map(tuple, table.loc[twice, KEYS[:2]].to_numpy()))
+            raise InputError(
+                f"The table repeats the hypotheses {names}. Read each source "
+                "separately, and combine them with merge_evidence."
+            )
+        return cls(table)
+
+
+class EvidenceFrame(pd.DataFrame):
+    """A tester's output: its input, with `evidence` attached.
+
+    There is no `_constructor`, so every operation gives a plain DataFrame.
+    """
+
+    _metadata: ClassVar[list[str]] = ["evidence", "_scores"]
+    evidence: Evidence
+    #: From `fit_transform` only: computes the correlation, from the rows.
+    _scores: Callable[[], Any] | None = None
+
+
+def find_evidence(source: Any) -> Evidence | None:
+    """Return the evidence in a tester, a pipeline with one, or a tester's output."""
+    if isinstance(source, Evidence):
+        return source
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return source.evidence if isinstance(source, EvidenceFrame) else None
+    for _, step in getattr(source, "steps", [("", source)])[::-1]:
+        if isinstance(getattr(step, "evidence_", None), Evidence):
+            return step.evidence_
+    return None

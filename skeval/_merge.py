@@ -1,0 +1,125 @@
+"""Combine the evidence of several analyses."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skeval._checks import check_option
+from skeval._evidence import (
+    COLUMNS,
+    KEYS,
+    Evidence,
+    choice_columns,
+    find_evidence,
+    hypothesis_names,
+)
+from skeval.exceptions import InputError, StatusWarning
+from skeval.strategies._average import log_mean
+
+# These do not depend on the outcome's values, so 1 is a valid e-value for them.
+_NOT_ATTEMPTED = ("not_estimable", "no_rows", "too_few_rows")
+
+
+def _read(source: Any) -> Evidence:
+    evidence = find_evidence(source)
+    if evidence is None:
+        raise InputError(
+            "merge_evidence takes fitted testers, pipelines with one, or Evidence; got "
+            f"{type(source).__name__}. A saved table goes through Evidence.from_frame."
+        )
+    return evidence
+
+
+def _agreed(values: pd.Series) -> Any:
+    distinct = values.dropna().unique()
+    return distinct[0] if len(distinct) == 1 else None
+
+
+def merge_evidence(testers: Iterable[Any], how: str = "mean") -> Evidence:
+    """Merge the e-values of several analyses, matching hypotheses by name.
+
+    Parameters
+    ----------
+    testers : iterable of fitted testers, pipelines or Evidence
+        The analyses.
+    how : {"mean", "product"}, default="mean"
+        The mean is always valid. The product is for independent data only: other
+        cohorts, or shards of one data set that share no row or cluster.
+
+    Returns
+    -------
+    Evidence
+        On every hypothesis of any source, with e-values and no estimates or
+        p-values. A source that lacks a test gives it 0. In a product it gives 1,
+        if the hypothesis is absent or the design alone ruled the test out.
+
+    Examples
+    --------
+    >>> from skeval import EValueTester, merge_evidence
+    >>> from skeval.datasets import make_multiverse
+    >>> cohorts = [make_multiverse(effects=[[0.2]], random_state=s) for s in (0, 1)]
+    >>> testers = [EValueTester().fit(X, y) for X, y, _ in cohorts]
+    >>> merge_evidence(testers, how="product")
+    <Evidence on 1 hypotheses>
+    """
+    check_option(how, "how", ("mean", "product"))
+    sources = [_read(source) for source in testers]
+    tables = [source.results for source in sources]
+    if len({tuple(sorted(choice_columns(table))) for table in tables}) != 1:
+        raise InputError(
+            "merge_evidence needs at least one source, and all with the same "
+            "param_ columns."
+        )
+    if how == "product":
+        prints = {
+            table["log_e_value"].round(9).to_numpy().tobytes() for table in tables
+        }
+        if len(prints) < len(tables) and tables[0]["estimate"].notna().any():
+            raise InputError(
+                "Two sources have the same results, so their data are not "
+                "independent. Use how='mean'."
+            )
+    names = [name for table in tables for name in hypothesis_names(table)]
+    rows = pd.factorize(pd.Series(names, dtype=object))[0]
+    origin = np.arange(len(tables)).repeat([len(table) for table in tables])
+    pooled = pd.concat([t.astype(object) for t in tables], ignore_index=True)
+
+    logs = np.full((len(tables), rows.max(initial=-1) + 1), np.nan)
+    logs[origin, rows] = pooled["log_e_value"].astype(float)
+    gaps, neutral = np.isnan(logs), np.full(logs.shape, how == "product")
+    neutral[origin, rows] &= pooled["status"].isin(_NOT_ATTEMPTED)
+    logs[gaps] = np.where(neutral, 0, -np.inf)[gaps]
+    untested = gaps.all(axis=0)
+    if partial := (gaps.any(axis=0) & ~untested).sum():
+        warnings.warn(
+            f"{partial} of {len(untested)} hypotheses are absent or untested in some "
+            "source. They are kept; check that the names match.",
+            StatusWarning,
+            stacklevel=2,
+        )
+    groups = pooled.groupby(rows)
+    first = groups.head(1).reset_index(drop=True)
+    table = first[choice_columns(first) + KEYS].reindex(
+        columns=choice_columns(first) + COLUMNS
+    )
+    with np.errstate(all="ignore"):
+        merged = log_mean(list(logs)) if how == "mean" else logs.sum(axis=0)
+        table["log_e_value"] = np.where(untested, np.nan, merged)
+        table["e_value"] = np.exp(table["log_e_value"])
+    for name in ("family", "link", "event", "reference"):
+        table[name] = groups[name].agg(_agreed)
+    counts = pooled["n_obs"].astype(float).groupby(rows)
+    table["n_obs"] = counts.max() if how == "mean" else counts.sum(min_count=1)
+    table["status"] = np.where(untested, first["status"], "ok")
+    table["caution"] = groups["caution"].agg(
+        lambda cells: " ".join(dict.fromkeys(" ".join(cells).split()))
+    )
+    bounds = [source.largest_e_value for source in sources]
+    return Evidence(
+        table,
+        adjusters=tuple(dict.fromkeys(n for s in sources for n in s.adjusters)),
+        largest_e_value=float(np.mean(bounds) if how == "mean" else np.prod(bounds)),
+    )
