@@ -1,0 +1,226 @@
+"""The evidence plot: the values that a rule reads, ranked, against its threshold."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skeval._checks import check_number, check_option, check_values
+from skeval._typing import Array
+from skeval.exceptions import InputError
+from skeval.plotting._canvas import (
+    GREY,
+    LITERAL,
+    add_legend,
+    discovery_keys,
+    key,
+    make_axes,
+    mark,
+    padded,
+    style,
+)
+from skeval.plotting._tables import discoveries, find_results, numbers, read_table
+from skeval.procedures._step_up import harmonic
+
+# For each rule: the column that it reads, the step-up rule whose threshold is drawn,
+# and whether that threshold is what decides.
+_RULES = {
+    "EBH": ("e_value", "e-BH", True),
+    "RefinedEBH": ("e_value", "e-BH", False),
+    "ClosedEBH": ("e_value", "e-BH", False),
+    "ConditionalEBH": ("conditional_e_value", "e-BH", True),
+    "BH": ("p_value", "BH", True),
+    "BY": ("p_value", "BY", True),
+    "ClosedBY": ("p_value", "BY", False),
+}
+_REMEDY = "Pass the results_ of a tester or a selector, or use from_estimator."
+
+
+def _log10(table: pd.DataFrame, column: str) -> Array:
+    """Read a column's log, which outlasts overflow, or else take it."""
+    if column not in table and f"log_{column}" not in table:
+        raise InputError(f"The table lacks {column!r}. {_REMEDY}")
+    logs = numbers(table, f"log_{column}")
+    with np.errstate(divide="ignore"):
+        plain = np.log(check_values(numbers(table, column), f"Column {column!r}"))
+    return np.where(np.isnan(logs), plain, logs) / np.log(10)
+
+
+def _scale_exponents(ax: Any, exponents: Array, linear: int) -> tuple[float, float]:
+    """Set an axis of powers of ten, compressed past `linear`; return its limits."""
+    ax.set_yscale("symlog", linthresh=linear)
+    transform = ax.yaxis.get_transform()
+    ends = padded(transform.transform(np.append(exponents, [-1, 1])), 0.1)
+    low, high = transform.inverted().transform(np.array(ends))
+    far = np.outer(10.0 ** np.arange(20), [1, 2, 5]).ravel()
+    steps, ticks = np.append(np.arange(1, linear + 1), far[far > linear]), [0.0]
+    # The margins hold the values of zero and infinity, so they have no ticks.
+    finite = exponents[np.isfinite(exponents)]
+    for side in (steps[steps <= finite.max()], -steps[-steps >= min(finite.min(), -1)]):
+        last = 0.0
+        for tick, height in zip(side, transform.transform(side), strict=True):
+            if abs(height - last) > (ends[1] - ends[0]) / 14:
+                ticks.append(tick)
+                last = height
+    ticks.sort()
+    names = [f"$10^{{{tick:.0f}}}$" if tick else "1" for tick in ticks]
+    ax.set_yticks(ticks, names, parse_math=True)
+    ax.set_yticks([], minor=True)
+    return low, high
+
+
+class EvidenceDisplay:
+    """Ranked e-values, against the e-BH threshold K / (alpha k) for rank k.
+
+    It shows what the rule reads: the e-values that `ConditionalEBH` built, and for
+    `BH`, `BY` and `ClosedBY` the p-values, against the threshold of BH or BY.
+
+    Parameters
+    ----------
+    results : DataFrame
+        A whole ``results_`` table: its length is K.
+    alpha : float, default=0.05
+        The false discovery rate.
+    rule : str, optional
+        The name of the selector's class, such as ``"ClosedEBH"``. Without it, a
+        table with no e-values has no threshold.
+
+    Attributes
+    ----------
+    ax_ : Axes
+        Its x is the rank, and its y the base-10 log of the value.
+    figure_ : Figure
+    legend_ : Legend or None
+
+    Examples
+    --------
+    >>> from skeval import EBH
+    >>> from skeval.plotting import EvidenceDisplay
+    >>> display = EvidenceDisplay.from_estimator(EBH().fit([900, 45, 2, 0]))
+    >>> display.ax_.get_title()
+    'EBH: 2 of 4 selected'
+    """
+
+    def __init__(
+        self, results: pd.DataFrame, *, alpha: float = 0.05, rule: str | None = None
+    ) -> None:
+        self.results = results
+        self.alpha = alpha
+        self.rule = rule
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, *, alpha: float | None = None, ax: Any = None
+    ) -> "EvidenceDisplay":
+        """Draw the evidence of a fitted estimator.
+
+        Parameters
+        ----------
+        estimator : selector, tester, Multiverse, a Pipeline with one, or Evidence
+            With a selector, the discoveries are marked.
+        alpha : float, optional
+            The threshold's level where there is no selector; by default 0.05.
+        ax : Axes, optional
+            As for `plot`.
+
+        Returns
+        -------
+        EvidenceDisplay
+        """
+        results, _, selector = find_results(estimator)
+        if selector is None:
+            return cls(results, alpha=0.05 if alpha is None else alpha).plot(ax)
+        if alpha not in (None, selector.alpha):
+            raise InputError(
+                f"The discoveries are those at alpha={selector.alpha}; got {alpha}. "
+                "Fit the selector again at that level."
+            )
+        names = [kind.__name__ for kind in type(selector).__mro__]
+        rule = next((name for name in names if name in _RULES), None)
+        return cls(results, alpha=selector.alpha, rule=rule).plot(ax)
+
+    def _reading(self, table: pd.DataFrame) -> tuple[str, str | None, bool]:
+        if self.rule is not None:
+            check_option(self.rule, "rule", _RULES)
+            return _RULES[self.rule]
+        if "conditional_e_value" in table:
+            return _RULES["ConditionalEBH"]
+        if "p_value" in table and not {"e_value", "log_e_value"} & set(table):
+            return "p_value", None, False
+        return "e_value", "e-BH", False
+
+    def plot(self, ax: Any = None) -> "EvidenceDisplay":
+        """Draw the values, strongest first.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            By default, a new figure.
+
+        Returns
+        -------
+        self
+        """
+        alpha = check_number(self.alpha, "alpha", 0, 1)
+        table = read_table(self.results, [], _REMEDY)
+        column, step_up, decides = self._reading(table)
+        logs, found = _log10(table, column), discoveries(table)
+        sign = -1 if column == "p_value" else 1
+        order = np.lexsort((~found, -sign * logs))
+        logs, found, size = logs[order], found[order], len(table)
+        ranks = np.arange(1, size + 1)
+        level = alpha / harmonic(size) if step_up == "BY" else alpha
+        threshold = sign * np.log10(size / (level * ranks))
+
+        outside = ax is None
+        self.ax_ = ax = make_axes(ax, 1, 1, (6.5, 4.2))[0]
+        self.figure_ = ax.figure
+        linear = int(abs(threshold[0])) + 2
+        low, high = _scale_exponents(ax, np.append(logs, threshold), linear)
+        ax.set_ylim((low, high)[::sign])
+        entries = discovery_keys() if "rejected" in table else {}
+        if step_up:
+            label = f"{step_up} threshold at alpha = {alpha:g}"
+            label += "" if decides or "rejected" not in table else ", for reference"
+            flat = {"marker": "_", "markersize": 16} if size == 1 else {}
+            (entries[label],) = ax.plot(
+                ranks, threshold, color="black", linewidth=1, gid="threshold", **flat
+            )
+
+        name = column.replace("_value", "-value").replace("_", " ")
+        down, up = ["v", "^"][::sign]
+        kinds = [
+            (logs == -np.inf, low, down, "zero"),
+            (logs == np.inf, high, up, "infinite"),
+            (np.isnan(logs), low if sign > 0 else high, "x", "not tested"),
+        ]
+        for selected in (False, True):
+            own, look = found == selected, style(selected)
+            look |= {"markersize": 3, "markeredgewidth": 0.6} if size > 200 else {}
+            finite, gid = own & np.isfinite(logs), "discovery" if selected else "other"
+            mark(ax, ranks[finite], logs[finite], gid, **look)
+            for where, edge, marker, label in kinds:
+                x, at_edge = ranks[own & where], style(selected) | {"marker": marker}
+                mark(ax, x, np.full(len(x), edge), label, clip_on=False, **at_edge)
+                if len(x):
+                    entries[label] = key(
+                        **style(False, (GREY, GREY)) | {"marker": marker}
+                    )
+
+        if size > 100:
+            ax.set_xscale("log")
+        else:
+            ax.set_xlim(0.5 - size / 100, size * 1.01 + 0.5)
+            ax.locator_params("x", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])
+        ax.xaxis.set_major_formatter("{x:,.0f}")
+        ax.tick_params(labelsize=9)
+        ax.set_xlabel("rank", **LITERAL)
+        if (np.abs(logs[np.isfinite(logs)]) > linear).any():
+            name += " (extremes compressed)"
+        ax.set_ylabel(name, **LITERAL)
+        if "rejected" in table:
+            title = f"{self.rule}: " if self.rule else ""
+            title += f"{found.sum():,} of {size:,} selected"
+            ax.set_title(title, fontweight="bold", **LITERAL)
+        self.legend_ = add_legend(ax, entries, outside)
+        return self
