@@ -1,6 +1,14 @@
 """Multiverse analysis with e-values, in the manner of scikit-learn."""
 
-from skeval import backends, datasets, exceptions, procedures, simulation, strategies
+from skeval import (
+    backends,
+    datasets,
+    exceptions,
+    plotting,
+    procedures,
+    simulation,
+    strategies,
+)
 from skeval._compare import compare_strategies
 from skeval._evidence import Evidence
 from skeval._make_roles import make_roles
@@ -54,6 +62,7 @@ __all__ = [
     "exceptions",
     "make_roles",
     "merge_evidence",
+    "plotting",
     "procedures",
     "simulation",
     "strategies",

@@ -34,9 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.error(str(error))
     paper = RefinedEBH(options.alpha).fit(pipe[-1].evidence_)
 
-    print(
-        f"NHANES 2017-2018 (CDC), {len(survey.frame):,} adults: habits and depressive symptoms."
-    )
+    print(f"Habits and symptoms of {len(survey.frame):,} adults in NHANES 2017-2018.")
     print(f"Adjusted for {', '.join(survey.controls)}.")
     print("There are no survey weights, and these are associations, not causes.")
     print(f"\nThe recipe of Rognon-Vael and Rossell\n{paper.summary()}")

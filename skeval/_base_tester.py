@@ -29,7 +29,7 @@ class BaseTester(
     TransformerMixin,
     BaseEstimator,
     ABC,
-    auto_wrap_output_keys=None,
+    auto_wrap_output_keys=None,  # type: ignore[call-arg]
 ):
     """Fits a family of hypotheses, and passes X on with the evidence attached."""
 

@@ -95,7 +95,7 @@ def merge_evidence(testers: Iterable[Any], how: str = "mean") -> Evidence:
     untested = gaps.all(axis=0)
     if partial := (gaps.any(axis=0) & ~untested).sum():
         warnings.warn(
-            f"{partial} of {len(untested)} hypotheses are absent or untested in some "
+            f"{partial} of {logs.shape[1]} hypotheses are absent or untested in some "
             "source. They are kept; check that the names match.",
             StatusWarning,
             stacklevel=2,

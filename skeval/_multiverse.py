@@ -240,7 +240,8 @@ class Multiverse(BaseTester):
         return table.loc[table["specification"] == number, COLUMNS]
 
     def _influences(self, X: Any, y: Any) -> list[Influence]:
-        untested, found = Influence.untested(len(as_frame(X))), []
+        untested = Influence.untested(len(as_frame(X)))
+        found: list[Influence] = []
         for at, parts in enumerate(self._map(EValueTester._influences, X, y)):
             failed = at in self.errors_ or isinstance(parts, Exception)
             found += [untested] * len(self._fitted_rows(at)) if failed else parts

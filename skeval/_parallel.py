@@ -35,9 +35,14 @@ def _call(function: Callable[[Any, Any], Result], shared: Any, task: Any) -> Res
         return function(shared, task)
 
 
-def _call_in_worker(function: Callable[[Any, Any], Result], *args: Any) -> Result:
+def _call_in_worker(
+    function: Callable[[Any, Any], Result], shared: Any, task: Any
+) -> Result:
+    # If a cluster is down to one thread, joblib runs this here, future and all.
+    if type(shared).__module__.startswith("distributed."):
+        shared = shared.result()
     with parallel_config(backend="sequential"):  # The outer level has every core.
-        return _call(function, *args)
+        return _call(function, shared, task)
 
 
 def _share(shared: Any) -> Any:

@@ -65,7 +65,8 @@ def _run(plan: Plan, task: Task) -> list[tuple[tuple[int, int], Influence]]:
     untested = Influence.untested(n)
     order = {data.treatments[at].name: at for at in task.treatments}
     estimable = [j for j, h in enumerate(design.hypotheses) if len(h.matrix)]
-    chosen, found = [design.hypotheses[j] for j in estimable], []
+    chosen = [design.hypotheses[j] for j in estimable]
+    found: list[tuple[tuple[int, int], Influence]] = []
     for outcome, fit in zip(task.outcomes, fits, strict=True):
         own = [untested] * len(design.hypotheses)
         if chosen and not isinstance(fit, str):

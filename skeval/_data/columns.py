@@ -77,7 +77,9 @@ def _factorize(series: pd.Series, name: Hashable) -> tuple[Array, list[Any]]:
     return recode[codes], [found[i] for i in order]
 
 
-def _check_not_numeric(name: Hashable, levels: list[Any], declared: bool) -> None:
+def _check_not_numeric(
+    series: pd.Series, name: Hashable, levels: list[Any], declared: bool
+) -> None:
     """Refuse numbers that came as text, or mixed with text."""
     texts = [str(level).strip() for level in levels]
     numeric = [bool(_NUMBER.fullmatch(text)) for text in texts]
@@ -89,9 +91,10 @@ def _check_not_numeric(name: Hashable, levels: list[Any], declared: bool) -> Non
             return
     elif not any(numeric) or sum(numeric) < words:
         return
-    plain = pd.to_numeric(pd.Series(texts), errors="coerce").notna()
-    odd = [v for v, ok in zip(levels, plain, strict=True) if not ok]
-    example = (odd or [v for v in levels if isinstance(v, str)])[0]
+    written = pd.Series(
+        [v for v in series.unique() if isinstance(v, str)], dtype=object
+    )
+    example = written[pd.to_numeric(written, errors="coerce").isna().argmax()]
     raise InputError(
         f"Column {name!r} looks numeric but holds text, such as {example!r}. Read "
         "it with decimal=',', thousands= or na_values= as needed, or convert it "
@@ -154,7 +157,7 @@ def read_column(series: pd.Series, name: Hashable, role: str) -> Column:
         if not (as_levels or (declared and role in ("treatment", "control"))):
             return Column(name, numbers[np.nan_to_num(codes, nan=-1).astype(int)])
     else:
-        _check_not_numeric(name, levels, declared or as_levels)
+        _check_not_numeric(series, name, levels, declared or as_levels)
         _check_spelling(name, levels, declared)
     if role in ("weight", "offset", "subset"):
         raise InputError(

@@ -1,5 +1,6 @@
 """Likelihoods of counts."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -55,7 +56,7 @@ class _Spread:
 
 def _estimate_alpha(y: Array, mu: Array, weights: Array | None) -> float:
     """Maximise the likelihood over alpha; 0 is the Poisson limit."""
-    excess = total((y - mu) ** 2 - y, weights) / total(mu**2, weights)
+    excess = float(total((y - mu) ** 2 - y, weights) / total(mu**2, weights))
     least = 1e-7 / max(y.max(initial=0), 1)
     if not np.isfinite(excess):
         return 0.0
@@ -70,7 +71,7 @@ def _estimate_alpha(y: Array, mu: Array, weights: Array | None) -> float:
 
     # The moment estimate starts the search. Where it is negative a few large
     # means may still hide a maximum at a large alpha.
-    low = high = np.log(min(excess, 1e3)) if excess > least else 0.0
+    low = high = math.log(min(excess, 1e3)) if excess > least else 0.0
     if slope(low) > 0:
         while high < 20 and slope(high := high + 1) > 0:
             low = high

@@ -100,9 +100,24 @@ def least_squares(glms: list[GLM]) -> list[Fit]:
     return fits
 
 
+def _rough_fit(glm: GLM) -> Array:
+    """Find a start. On orthogonal columns, cheap steps with no Hessian get close."""
+    start = glm.start()
+    eta = glm.predictor(start)
+    inverse = np.eye(len(start)) / glm.weighted(glm.family.information(eta)).sum()
+    unit = 1.0
+    if glm.family.free_dispersion:
+        unit = np.median(glm.family.residuals(glm.y, eta) ** 2)
+    found = ascend(
+        lambda c, _: glm.evaluate(c), start[None], inverse[None], 1e-4 * unit
+    )
+    return found[0][0]
+
+
 def _from_backend(glm: GLM, backend: Backend) -> tuple[Array, float, Array]:
+    start = _rough_fit(glm)
     try:
-        coef = np.asarray(backend.fit(glm), dtype=float).reshape(glm.X.shape[1])
+        coef = np.asarray(backend.fit(glm, start), dtype=float).reshape(len(start))
     except (ValueError, ArithmeticError, RuntimeError) as error:
         raise FitError(f"{type(backend).__name__} raised {error!r}") from error
     try:

@@ -113,7 +113,7 @@ def interval_ends(model: FittedModel, critical: float) -> Array:
     for j in np.flatnonzero(single & model._separated):
         ends[j] = -np.inf, np.inf
         if np.isinf(model._estimates[j]):
-            side = int(model._estimates[j] < 0)
-            step = (2 * side - 1) * np.linalg.norm(matrices[j]) / 2
-            ends[j, side] = _search_end(fit, matrices[j], 0, step, drop, model.backend)
+            upper = int(model._estimates[j] < 0)  # Which end is finite.
+            step = (2 * upper - 1) * np.linalg.norm(matrices[j]) / 2
+            ends[j, upper] = _search_end(fit, matrices[j], 0, step, drop, model.backend)
     return ends

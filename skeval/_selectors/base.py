@@ -87,7 +87,7 @@ class BaseSelector(SelectorMixin, BaseEstimator):
         alpha = check_number(self.alpha, "alpha", 0, 1)
         check_option(self.keep_controls, "keep_controls", (True, False))
         for stale in ("tester_", "n_features_in_", "feature_names_in_"):
-            vars(self).pop(stale, None)
+            self.__dict__.pop(stale, None)
         source = X
         if self.tester is not None:
             self.tester_ = clone(self.tester)
@@ -185,7 +185,8 @@ class BaseSelector(SelectorMixin, BaseEstimator):
         """
         check_is_fitted(self, "rejected_")
         frame = as_frame(X)
-        check_columns(self, X, reset=False)
+        if self._columns or self.evidence_ is None:  # Else columns go by name.
+            check_columns(self, X if self._columns else frame.to_numpy(), reset=False)
         kept = frame.loc[:, self._keep(self._columns or _names(frame))]
         return kept if has_names(X) else kept.to_numpy()
 
@@ -194,8 +195,9 @@ class BaseSelector(SelectorMixin, BaseEstimator):
         check_is_fitted(self, "rejected_")
         count = len(self.discoveries_)
         title = (
-            f"{type(self).__name__}: {count} discover{'y' if count == 1 else 'ies'} among "
-            f"{len(self.results_)} hypotheses, at a false discovery rate of {self.alpha:g}"
+            f"{type(self).__name__}: {count} discover{'y' if count == 1 else 'ies'} "
+            f"among {len(self.results_)} hypotheses, at a false discovery rate of "
+            f"{self.alpha:g}"
         )
         if untested := np.isnan(self._values(self.results_)).sum():
             title += f" ({untested} could not be tested)"

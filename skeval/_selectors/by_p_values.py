@@ -30,7 +30,7 @@ class _PValueSelector(BaseSelector):
         cautions = evidence.results["caution"].str.replace("no_interval", "")
         if self._spends_alpha and (count := (cautions != "").sum()):
             warnings.warn(
-                f"{name} spends nearly all of alpha, and for {count} of {len(evidence)} "
+                f"{name} spends nearly all of alpha. For {count} of {len(evidence)} "
                 "hypotheses the sample may be too small for the chi-square or normal "
                 "approximation (see the caution column). The false discovery rate "
                 "can exceed alpha: ClosedEBH with NormalCalibrator leaves more room.",

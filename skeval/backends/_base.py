@@ -118,16 +118,16 @@ class Backend(BaseEstimator, ABC):
     >>> from scipy.optimize import minimize
     >>> from skeval.backends import Backend
     >>> class ScipyBackend(Backend):
-    ...     def fit(self, glm):
+    ...     def fit(self, glm, start):
     ...         def loss(coef):
     ...             value, gradient = glm.evaluate(coef[None])
     ...             return -value[0], -gradient[0]
-    ...         return minimize(loss, glm.start(), jac=True).x
+    ...         return minimize(loss, start, jac=True).x
     """
 
     @abstractmethod
-    def fit(self, glm: GLM) -> Array:
-        """Return the coefficients of ``glm.X``, and keep nothing.
+    def fit(self, glm: GLM, start: Array) -> Array:
+        """Return the coefficients of ``glm.X``, given a guess. Keep nothing.
 
         A ValueError, ArithmeticError or RuntimeError raised here gives the
         model's hypotheses the status ``fit_failed``.

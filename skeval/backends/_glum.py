@@ -53,7 +53,7 @@ class GlumBackend(Backend):
         check_number(self.step_size_tol, "step_size_tol", 0)
         check_count(self.max_iter, "max_iter")
 
-    def fit(self, glm: GLM) -> Array:
+    def fit(self, glm: GLM, start: Array) -> Array:
         """Return the coefficients of ``glm.X``."""
         intercept = bool(glm.X.shape[1] > 1 and (glm.X[:, 0] == 1).all())
         regressor = glum.GeneralizedLinearRegressor(
@@ -61,6 +61,8 @@ class GlumBackend(Backend):
             family=glm.family.distribution,
             link=glm.family.link,
             fit_intercept=intercept,
+            # Without an intercept glum does not rescale a start, which misleads it.
+            start_params=start if intercept else None,
             **self.get_params(),
         )
         # glum warns or raises on separated data and at the edge of a link's
@@ -75,5 +77,5 @@ class GlumBackend(Backend):
                     offset=None if glm.offset is None else glm.offset.copy(),
                 )
             except (ValueError, ArithmeticError):
-                return glm.start()
+                return start
         return np.r_[[regressor.intercept_] * intercept, regressor.coef_]

@@ -35,7 +35,9 @@ def _tail_sums(ascending: Array, size: int, level: float) -> Array:
 
 def _margin(sums: Array, size: int, k: Array | int, r: Array | int) -> Array:
     """Compare with its bound the worst set that has r members among the first k."""
-    return sums[k - r] - sums[k] + sums[len(sums) - 1 - (size - r)] - SLACK * r / k
+    return (
+        sums.take(np.subtract(k, r)) - sums[k] + sums.take(r - size - 1) - SLACK * r / k
+    )
 
 
 def closed_by(values: ArrayLike, alpha: float = 0.05) -> Array:

@@ -21,14 +21,16 @@ from skeval.exceptions import FitError, InputError
 from skeval.strategies._average import log_mean
 from skeval.strategies._base import Profile, Strategy, require_likelihood
 
-_FAMILIES = ("gaussian", "binomial", "poisson")
+_LINKS = {
+    "gaussian": ["identity"],
+    "binomial": ["logit", "probit", "cloglog"],
+    "poisson": ["log"],
+}
 
 
 def _check_family(strategy: Strategy, family: Family, robust: bool) -> None:
-    require_likelihood(strategy, family, robust, _FAMILIES)
-    usual = ("identity",) if family.name == "gaussian" else ("log",)
-    usual = ("logit", "probit", "cloglog") if family.name == "binomial" else usual
-    if family.link_name not in usual:
+    require_likelihood(strategy, family, robust, _LINKS)
+    if family.link_name not in _LINKS[family.name]:
         raise InputError(
             f"{type(strategy).__name__} cannot serve the {family.name} family with "
             f"the {family.link_name} link. Use a calibrator, such as MixtureCalibrator."
