@@ -41,12 +41,15 @@ def test_not_estimable(bad):
     assert_same(table[1::2], results(X, Y, treatments="x", **params))
 
 
-def test_treatment_constant_in_one_subgroup():
-    frame = X.assign(x=X["x"].mask(X["group"] == "b", 0.1))
+@pytest.mark.parametrize("unit", [1, 1e-9, 1e9])
+def test_treatment_constant_in_one_subgroup(unit):
+    frame = X.assign(x=X["x"].mask(X["group"] == "b", 0.1) * unit)
     table = troubled(frame, Y["binomial"], treatments="x", subgroups="group")
     assert table["status"].tolist() == ["not_estimable", "ok", "not_estimable", "ok"]
     inside = X["group"] == "a"
-    assert_same(table[1:2], results(X[inside], Y["binomial"][inside], treatments="x"))
+    assert_same(
+        table[1:2], results(frame[inside], Y["binomial"][inside], treatments="x")
+    )
 
 
 def test_a_partly_aliased_factor_is_tested_on_what_is_left():

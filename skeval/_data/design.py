@@ -1,15 +1,16 @@
 """The design matrix on one set of rows, and its hypotheses as linear constraints."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skeval._data.columns import Column
 from skeval._data.dataset import Dataset
-from skeval._linalg import orthonormalise
+from skeval._linalg import Basis, orthonormalise
 from skeval._typing import Array
 from skeval.exceptions import InputError
 
@@ -102,13 +103,14 @@ def check_size(data: Dataset, treatments: Sequence[Column]) -> None:
 def _standardise(values: Array, out: Array) -> float:
     """Write the values centred and scaled, and return the scale.
 
-    A column that varies by no more than rounding error becomes zero.
+    A column that varies by no more than rounding error becomes zero, and its
+    scale is infinite.
     """
     low, high = (values.min(), values.max()) if len(values) else (0, 0)
     size = max(abs(low), abs(high))
     if high / 2 - low / 2 <= 2 * np.finfo(float).eps * size:
         out[:] = 0
-        return 1.0
+        return np.inf
     np.subtract(values, low / 2 + high / 2, out=out)
     out /= high / 2 - low / 2
     out -= out.mean()
@@ -117,8 +119,41 @@ def _standardise(values: Array, out: Array) -> float:
     return float(spread * (high / 2 - low / 2))
 
 
-def _present(column: Column, rows: Array | slice) -> Array:
-    return np.unique(column.values[rows]).astype(int)
+@dataclass(frozen=True)
+class _Term:
+    """A column on the rows used: itself, or a dummy for each level but the first."""
+
+    column: Column
+    rows: Array | slice
+    members: Sequence[Array | None]  # It has a copy within each; None is all rows.
+
+    @cached_property
+    def codes(self) -> Array:
+        if self.column.levels is None:
+            return np.zeros(0, dtype=int)
+        return np.unique(self.column.values[self.rows]).astype(int)
+
+    @property
+    def levels(self) -> list[Any]:
+        return [(self.column.levels or ())[code] for code in self.codes]
+
+    @property
+    def width(self) -> int:
+        return 1 if self.column.levels is None else len(self.codes[1:])
+
+    def write(self, W: Array) -> Array:
+        """Fill W with standardised columns, and return their scales by member."""
+        values, scales = self.column.values[self.rows], np.empty(W.shape[1])
+        for at, (member, j) in enumerate(product(self.members, range(self.width))):
+            part = values if member is None else values[member]
+            if self.column.levels is not None:
+                part = 1.0 * (part == self.codes[j + 1])
+            out = W[:, at] if member is None else np.empty(len(part))
+            scales[at] = _standardise(part, out)
+            if member is not None:
+                W[member, at] = out * np.sqrt(len(W) / len(part))
+                scales[at] *= np.sqrt(len(part) / len(W))
+        return scales.reshape(len(self.members), self.width)
 
 
 def _combinations(key: Key, groups: list[Any], shares: Array) -> Array:
@@ -129,6 +164,29 @@ def _combinations(key: Key, groups: list[Any], shares: Array) -> Array:
     if key.effect == "heterogeneity":
         return identity[1:] - identity[:1]
     return identity[[at for at, level in enumerate(groups) if level == key.subgroup]]
+
+
+def _constrain(
+    key: Key, mix: Array, pick: Array, scales: Array, start: int, basis: Basis
+) -> Hypothesis:
+    """State a hypothesis on the term whose columns begin at `start`.
+
+    `mix` combines the subgroups, and `pick` chooses among the term's dummies.
+    """
+    # Relative to the least scale, units can neither overflow nor hide a column.
+    least = scales[mix.any(axis=0)].min(initial=np.finfo(float).max)
+    relative = np.where(np.isinf(scales), 1, np.minimum(least / scales, 1))
+    by_group = np.zeros((len(scales), len(pick), len(basis.to_coef)))
+    for k, own in enumerate(relative):
+        by_group[k, :, start + k * len(own) :][:, : len(own)] = pick * own
+    L = np.tensordot(mix, by_group, 1).reshape(len(mix) * len(pick), len(basis.to_coef))
+    matrix, slopes = basis.estimable(L), None
+    if key.effect == "average" and len(scales) > 1 and len(matrix):
+        kept = np.linalg.lstsq((L @ basis.to_coef).T, matrix.T, rcond=None)[0].T
+        slopes = np.insert(kept @ by_group @ basis.to_coef, 0, 0, axis=2)
+    # What is left of a partly estimable constraint has no natural unit.
+    unit = 1 / least if len(L) == 1 else np.nan
+    return Hypothesis(key, np.insert(matrix, 0, 0, axis=1), unit, slopes)
 
 
 def build_design(
@@ -148,72 +206,33 @@ def build_design(
         offset = data.offset.values[rows]
     if data.clusters:
         clusters = np.unique(data.clusters.values[rows], return_inverse=True)[1]
-    planned, groups, shares = (data.subgroups and data.subgroups.levels), [], np.ones(1)
-    members: list[Array | slice] = [slice(None)]
-    if data.subgroups and planned and n:
-        codes, strata = np.unique(data.subgroups.values[rows], return_inverse=True)
-        groups = [planned[int(code)] for code in codes]
-        members = [np.flatnonzero(strata == k) for k in range(len(codes))]
-        shares = np.bincount(strata, weights) / n
+    terms = [_Term(column, rows, [None]) for column in data.controls]
+    members: list[Array | None] = [None]
+    groups, shares = [], np.ones(1)
+    if data.subgroups and n:
+        terms.append(_Term(data.subgroups, rows, [None]))
+        strata = np.searchsorted(terms[-1].codes, data.subgroups.values[rows])
+        groups, shares = terms[-1].levels, np.bincount(strata, weights) / n
+        members = [np.flatnonzero(strata == k) for k in range(len(groups))]
+    terms += [_Term(column, rows, members) for column in treatments]
 
-    shared = [*data.controls, *filter(None, [data.subgroups])]
-    columns = [*shared, *treatments]
-    present = [None if c.levels is None else _present(c, rows) for c in columns]
-    widths = [1 if p is None else max(len(p) - 1, 0) for p in present]
-    d = sum(widths[: len(shared)]) + len(members) * sum(widths[len(shared) :])
-    full = np.zeros((n, 1 + d), order="F")
-    full[:, 0] = 1
-    W, scale = full[:, 1:], np.ones(d)
-    starts, at = [], 0
-    for index, (column, levels) in enumerate(zip(columns, present, strict=True)):
-        starts.append(at)
-        values = column.values[rows]
-        for member in members if index >= len(shared) else [slice(None)]:
-            part = values[member]
-            for term in [part] if levels is None else (part == v for v in levels[1:]):
-                out = W[:, at] if isinstance(member, slice) else np.empty(len(part))
-                scale[at] = _standardise(term.astype(float, copy=False), out)
-                if not isinstance(member, slice):
-                    W[member, at] = out * np.sqrt(n / len(part))
-                    scale[at] *= np.sqrt(len(part) / n)
-                at += 1
+    starts = np.cumsum([0, *(term.width * len(term.members) for term in terms)])
+    X = np.zeros((n, 1 + starts[-1]), order="F")
+    X[:, 0], W = 1, X[:, 1:]
+    scales = [t.write(W[:, starts[j] : starts[j + 1]]) for j, t in enumerate(terms)]
     basis = orthonormalise(W)
 
-    def on_basis(matrix: Array) -> Array:
-        return np.hstack([np.zeros((len(matrix), 1)), matrix])
-
-    def state(
-        key: Key, start: int, width: int, pick: Array, **names: Any
-    ) -> Hypothesis:
-        """Constrain the combinations `pick` of a treatment's columns."""
-        span = slice(start, start + len(members) * width)
-        least = scale[span].min() if width else 1.0
-        by_group = np.zeros((len(members), len(pick), d))
-        by_group[:, :, span] = np.kron(np.eye(len(members))[:, None], pick)
-        by_group[:, :, span] *= least / scale[span]
-        L = np.tensordot(_combinations(key, groups, shares), by_group, 1)
-        L = L.reshape(len(L) * len(pick), d)
-        matrix = basis.estimable(L)
-        slopes = None
-        if key.effect == "average" and len(members) > 1 and len(matrix):
-            kept = np.linalg.lstsq((L @ basis.to_coef).T, matrix.T, rcond=None)[0].T
-            slopes = np.stack([on_basis(kept @ g @ basis.to_coef) for g in by_group])
-        # What is left of a partly estimable constraint has no natural unit.
-        unit = 1 / least if len(L) == 1 else np.nan
-        return Hypothesis(key, on_basis(matrix), unit, slopes, **names)
-
     hypotheses, contrasts = [], []
-    for index, column in enumerate(treatments, len(shared)):
-        start, width, levels = starts[index], widths[index], present[index]
-        names = [] if levels is None else [(column.levels or ())[v] for v in levels]
-        reference = names[0] if names else None
-        for key in plan_keys(column.name, planned or (), effects):
-            pick = np.eye(width)
-            hypotheses.append(state(key, start, width, pick, reference=reference))
-            if key.effect != "heterogeneity":
-                contrasts += [
-                    state(key, start, width, pick[[j]], reference=reference, level=name)
-                    for j, name in enumerate(names[1:])
-                ]
-    X = full[:, : 1 + basis.X.shape[1]]
+    planned = (data.subgroups and data.subgroups.levels) or ()
+    for j, term in list(enumerate(terms))[-len(treatments) :]:
+        reference, *others = term.levels or [None]
+        where, each = (scales[j], starts[j], basis), np.eye(term.width)
+        for key in plan_keys(term.column.name, planned, effects):
+            mix = _combinations(key, groups, shares)
+            whole = _constrain(key, mix, each, *where)
+            hypotheses.append(replace(whole, reference=reference))
+            for at, level in enumerate(others if key.effect != "heterogeneity" else []):
+                one = _constrain(key, mix, each[[at]], *where)
+                contrasts.append(replace(one, reference=reference, level=level))
+    X = X[:, : 1 + basis.X.shape[1]]
     return Design(X, hypotheses, contrasts, weights, offset, clusters, strata)

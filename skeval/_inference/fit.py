@@ -162,21 +162,26 @@ def maximise(glm: GLM, backend: Backend, start: Array | None = None) -> Fit:
     return Fit(glm, fit.coef, inner.log_likelihood, fit.root, inner, rows, basis)
 
 
-def constrain(
-    glm: GLM, matrix: Array, values: Array | None = None
-) -> tuple[GLM, Array]:
-    """Return the model under ``matrix @ coef = values``, and its directions."""
+def constrain(glm: GLM, matrix: Array) -> tuple[GLM, Array]:
+    """Return the model under ``matrix @ coef = 0``, and its free directions."""
     directions = null_space(matrix)
-    offset = glm.offset
-    if values is not None and values.any():
-        offset = glm.predictor(np.linalg.pinv(matrix) @ values)
-    return replace(glm, X=(directions.T @ glm.X.T).T, offset=offset), directions
+    return replace(glm, X=(directions.T @ glm.X.T).T), directions
 
 
-def refit_one(fit: Fit, matrix: Array, values: Array, backend: Backend) -> float:
-    """Return the supremum under one constraint, starting afresh."""
-    glm, _ = constrain(fit.glm, matrix, values)
-    return climb(glm, backend)[1]
+def refit_one(
+    fit: Fit, matrix: Array, values: Array, backend: Backend, near: Array | None = None
+) -> tuple[Array, float]:
+    """Maximise under ``matrix @ coef = values``, from `near` or from the backend."""
+    glm, directions = constrain(fit.glm, matrix)
+    anchor, start = np.linalg.pinv(matrix) @ values, None
+    if values.any():
+        glm = replace(glm, offset=fit.glm.predictor(anchor))
+    if near is not None:
+        # Coefficients that ran far along a separating direction are a poor start.
+        starts = np.array([near @ directions, glm.start()])
+        start = starts[glm.evaluate(starts)[0].argmax()]
+    coef, maximum, _ = climb(glm, backend, start)
+    return anchor + directions @ coef, maximum
 
 
 def constrained_starts(fit: Fit, matrices: list[Array]) -> tuple[list[Array], Array]:
@@ -223,7 +228,7 @@ def null_maxima(fit: Fit, matrices: list[Array], backend: Backend) -> Array:
     for j in np.flatnonzero(np.isnan(maxima)):
         where, matrix = (finite, inner[j]) if j in regular else (fit, matrices[j])
         try:
-            maxima[j] = refit_one(where, matrix, np.zeros(len(matrix)), backend)
+            maxima[j] = refit_one(where, matrix, np.zeros(len(matrix)), backend)[1]
         except FitError:
             continue
     return maxima

@@ -3,7 +3,7 @@
 import numpy as np
 
 from skeval._data.design import Design, Hypothesis
-from skeval._inference.fit import Fit, climb, constrain
+from skeval._inference.fit import Fit, refit_one
 from skeval._linalg import inverse_root
 from skeval._typing import Array
 from skeval.backends import Backend
@@ -47,8 +47,7 @@ def null_influence(fit: Fit, matrix: Array, backend: Backend) -> tuple[Array, Ar
 
     These stand in for an estimate that separation has made infinite.
     """
-    glm, directions = constrain(fit.glm, matrix)
-    coef = directions @ climb(glm, backend)[0]
+    coef, _ = refit_one(fit, matrix, np.zeros(len(matrix)), backend)
     null = Fit(fit.glm, coef, np.nan, inverse_root(fit.glm.information(coef)))
     values = influence(null, null.scores(), matrix)
     return values.sum(axis=1), values

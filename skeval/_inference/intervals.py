@@ -13,7 +13,8 @@ from skeval.backends import Backend
 from skeval.exceptions import FitError
 
 _MAX_ROUNDS = 8
-_MAX_DOUBLINGS = 40
+_MAX_DOUBLINGS = 30
+_MAX_FAILURES = 3
 
 
 def critical_statistic(log_e: Callable[[Array], Array], confidence: float) -> float:
@@ -23,7 +24,7 @@ def critical_statistic(log_e: Callable[[Array], Array], confidence: float) -> fl
         return max(log_e(np.array([statistic]))[0], -1e6) + np.log1p(-confidence)
 
     low, high = 0.0, 16.0
-    if excess(low) >= 0:
+    if not excess(low) < 0:
         return np.nan
     while not excess(high) > 0:
         low, high = high, high * 16
@@ -64,23 +65,30 @@ def _search_end(
     fit: Fit, matrix: Array, start: float, step: float, drop: float, backend: Backend
 ) -> float:
     """Bracket one end by doubling steps, then solve. `step` points outwards."""
+    solved = {matrix[0] @ fit.coef: fit.coef}
 
     def excess(value: float) -> float:
-        maximum = refit_one(fit, matrix, np.array([value]), backend)
+        nearest = solved[min(solved, key=lambda known: abs(known - value))]
+        solved[value], maximum = refit_one(
+            fit, matrix, np.array([value]), backend, nearest
+        )
         return fit.log_likelihood - maximum - drop
 
     with suppress(FitError):
         last = excess(start)
         step = step if last < 0 else -step
+        failures = 0
         for _ in range(_MAX_DOUBLINGS):
             try:
                 value = excess(start + step)
             except FitError:  # Beyond what the link allows, or floats can hold.
-                step /= 3
+                step, failures = step / 3, failures + 1
+                if failures > _MAX_FAILURES:
+                    break
                 continue
             if (value < 0) != (last < 0):
                 return optimize.brentq(
-                    excess, start, start + step, xtol=1e-9 * abs(step)
+                    excess, start, start + step, xtol=1e-8 * abs(step), disp=False
                 )
             levelled = -0.999 * drop < last < 0 and abs(value - last) < 1e-10 * drop
             if levelled and value < -1e-6 * drop:

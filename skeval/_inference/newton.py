@@ -12,7 +12,8 @@ from skeval.exceptions import FitError
 # Tolerances are on the Newton decrement, twice the log-likelihood left to gain.
 _TOLERANCE = 1e-11
 _ROUNDING = 1e-12  # of a log-likelihood, relative to its size
-_MAX_STEPS = 300
+_MAX_STEPS = 150
+_MAX_REJECTIONS = 50
 _MAX_BATCH_STEPS = 30
 
 
@@ -51,27 +52,31 @@ def newton(
         raise FitError("no coefficients were found that the link and family allow")
     if not len(coef):
         return coef, value, np.zeros((0, 0))
+    radius, rejections = 10 * (1 + np.linalg.norm(coef)), 0
     for _ in range(_MAX_STEPS):
         curvature = _curvature(glm, coef) + precision * np.eye(len(coef))
         root = inverse_root(curvature)
         step = root @ (gradient @ root)
-        decrement, reach = gradient @ step, 1 + np.linalg.norm(coef)
-        unit = -2 * value / len(glm.y) if glm.family.free_dispersion else 1.0
-        if (
-            decrement < _TOLERANCE * unit
-            or (np.abs(step) <= 1e-14 * abs(coef).max()).all()
-        ):
-            return coef + step * (np.linalg.norm(step) < 1e-3 * reach), value, curvature
-        step *= min(1, 10 * reach / np.linalg.norm(step))
-        for _ in range(60):
-            new_value, new_gradient = objective(coef + step)
-            noise = _ROUNDING * abs(value) + 1e-9 * unit * (decrement < 1e-6 * unit)
-            if new_value >= value + 1e-4 * (gradient @ step) - noise:
+        decrement, length = gradient @ step, np.linalg.norm(step)
+        unit = 1.0
+        if glm.family.free_dispersion:  # An exact fit has no deviance to scale by.
+            exact = length <= 1e-14 * np.linalg.norm(coef)
+            unit = np.inf if exact else -2 * value / len(glm.y)
+        if decrement < _TOLERANCE * unit:
+            # Along a separating direction the last step is long, and no gain.
+            short = length < 1e-3 * (1 + np.linalg.norm(coef))
+            return coef + step * short, value, curvature
+        noise = _ROUNDING * abs(value) + 1e-9 * unit * (decrement < 1e-6 * unit)
+        while rejections < _MAX_REJECTIONS:
+            trial = step * min(1, radius / length)
+            new_value, new_gradient = objective(coef + trial)
+            if new_value >= value + 1e-4 * (gradient @ trial) - noise:
                 break
-            step /= 2
+            radius, rejections = min(radius, length) / 4, rejections + 1
         else:
             break
-        coef, value, gradient = coef + step, new_value, new_gradient
+        coef, value, gradient = coef + trial, new_value, new_gradient
+        radius *= 2 if length > radius else 1
     raise FitError("the fit did not converge")
 
 

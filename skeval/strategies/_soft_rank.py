@@ -1,6 +1,7 @@
 """Soft-rank e-values (Koning, 2024), from permuting the treatment's residuals."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from skeval._inference.permuted import NullModel
 from skeval._linalg import blocks, tested_columns
 from skeval._parallel import run_tasks
 from skeval._typing import Array
+from skeval.exceptions import FitError
 from skeval.strategies._base import Strategy, require_likelihood
 
 # Each run of this many permutations has its own random stream, so that neither
@@ -43,15 +45,20 @@ def _log_statistics(shared: tuple[Any, ...], streams: Array) -> Array:
     first = tests[0][0]
     n, d = first.glm.X.shape
     columns = {id(a): tested_columns(first.glm.X, a) for _, a in tests}
-    measures = [getattr(NullModel(model, a), statistic) for model, a in tests]
+    measures = {}
+    for j, (model, matrix) in enumerate(tests):
+        with suppress(FitError):
+            measures[j] = getattr(NullModel(model, matrix), statistic)
 
     def measure(orders: Array) -> Array:
-        values = np.empty((len(tests), len(orders)))
+        values = np.full((len(tests), len(orders)), np.nan)
         for key, own in columns.items():
             permuted = np.ascontiguousarray(own.take(orders, axis=1).swapaxes(0, 1))
-            for j, (_, matrix) in enumerate(tests):
-                if id(matrix) == key:
+            for j in [j for j in measures if id(tests[j][1]) == key]:
+                try:
                     values[j] = measures[j](permuted)
+                except FitError:  # Leaving a permutation out would not be valid.
+                    del measures[j]
         return values
 
     found = [measure(np.arange(n)[None])]

@@ -100,7 +100,10 @@ class UniversalMixture(Strategy):
         centre = np.eye(d)[0] * self._prior("prior_mean", model.outcome, -np.inf)
         if not model.glm.family.is_linear:
             start = centre if model._fit.inner else model.coef
-            _, mode, curvature = newton(model.glm, start, (centre, scale**-2))
+            try:
+                _, mode, curvature = newton(model.glm, start, (centre, scale**-2))
+            except FitError:
+                return np.nan
             volume = np.linalg.slogdet(curvature * scale**2)[1] / 2
             return float(mode - volume - model._fit.log_likelihood)
         a, rss = self.a, -2 * model._fit.log_likelihood / scale**2
