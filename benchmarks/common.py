@@ -1,10 +1,12 @@
-"""Timing, and the size of the paper's analysis."""
+"""Timing, repeating and printing."""
 
 import time
 import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
 
 from skeval.datasets import make_multiverse
 from skeval.exceptions import SkevalWarning
@@ -42,3 +44,22 @@ def markdown(frame, digits=3):
     cells = frame.map(lambda v: f"{v:.{digits}f}" if isinstance(v, float) else str(v))
     rows = [list(map(str, frame.columns)), ["---"] * frame.shape[1], *cells.to_numpy()]
     return "\n".join("| " + " | ".join(row) + " |" for row in rows)
+
+
+def repeat(function, count, *arguments):
+    """Return a frame of ``function(seed, *arguments)``, run on every core."""
+    rows = Parallel(-1)(delayed(function)(seed, *arguments) for seed in range(count))
+    return pd.DataFrame(rows)
+
+
+def with_error(values, digits=3):
+    """Show a mean with its Monte Carlo standard error."""
+    return f"{values.mean():.{digits}f} ({values.sem():.{digits}f})"
+
+
+def fit_and_listen(estimator, *data):
+    """Fit, and say whether skeval warned."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        estimator.fit(*data)
+    return any(issubclass(w.category, SkevalWarning) for w in caught)

@@ -133,27 +133,23 @@ class Reviewer:
         noise = np.sqrt(max(fourth - 1, 2) * np.maximum(1 / rows - 1 / n, 0))
         mean = squares.sum() / fit.df_residual
         ratio = shares @ squares * n / fit.df_residual / mean
-        found = {
-            "unequal_variance": ratio
-            > np.maximum(_VARIANCE_RATIO, 1 + _VARIANCE_Z * noise)
-        }
+        # The cube root of a ratio of variances is nearly normal.
+        clear = np.cbrt(ratio) > 1 + _VARIANCE_Z * noise / 3
+        found = {"unequal_variance": clear & (ratio > _VARIANCE_RATIO)}
         if not family.free_dispersion:
             chance = np.sqrt((2 + np.mean(1 / np.maximum(y, y.mean()))) / n)
             wide = mean > max(_VARIANCE_RATIO, 1 + _VARIANCE_Z * chance)
             found["overdispersion"] = np.array(wide and family.additive)
             found["rare_treatment"] = rows * y.mean() < _RARE_EVENTS
             return found
-        if not family.is_linear:  # Its own skewness is no fault in these families.
-            eta = fit.glm.predictor(fit.coef)
-            squares = np.maximum(family.deviances(y, eta), 0)
-            residuals = np.sign(residuals) * np.sqrt(squares)
-            residuals = (residuals - residuals.mean()) / residuals.std()
-            squares = residuals * residuals
-            fourth = squares @ squares / n
+        own = 0.0  # The skewness that the family expects is no fault.
+        if not family.is_linear:
+            mu = family.mean(fit.glm.predictor(fit.coef))
+            slope = family.distribution.unit_variance_derivative(mu)
+            own = np.median(slope * np.sqrt(fit.dispersion / family.variance(mu)))
         # Edgeworth: the relative error of a two-sided p-value at z = 3.3.
-        error = (
-            3.6 * (fourth - 3) * kurtosis + 3.7 * (squares @ residuals / n) ** 2 * skew
-        )
+        error = 3.6 * (fourth - 3 - 1.5 * own**2) * kurtosis
+        error += 3.7 * (squares @ residuals / n - own) ** 2 * skew
         return found | {"skewed": error > _TAIL_ERROR}
 
     def _effective_units(self, model: FittedModel) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -29,13 +30,12 @@ def _permutations(
     rng: np.random.Generator, count: int, n: int, strata: Array | None
 ) -> Array:
     """Draw orders of the rows that keep each row within its subgroup."""
-    members: list[Any] = [slice(None)]
-    if strata is not None:
-        members = [np.flatnonzero(strata == k) for k in range(strata.max() + 1)]
-    orders, rows = np.empty((count, n), dtype=np.intp), np.arange(n)
-    for order in orders:
-        for member in members:
-            order[member] = rng.permutation(rows[member])
+    orders = np.tile(np.arange(n), (count, 1))
+    if strata is None:
+        return rng.permuted(orders, axis=1, out=orders)
+    members = [np.flatnonzero(strata == k) for k in range(strata.max() + 1)]
+    for order, member in product(orders, members):
+        order[member] = rng.permutation(member)
     return orders
 
 

@@ -1,0 +1,68 @@
+"""Whole analyses on two cores, against one.
+
+python benchmarks/parallel.py [grid soft_rank threads]
+"""
+
+import sys
+import threading
+from functools import partial
+from itertools import combinations
+
+import psutil
+from common import paper_sized, seconds
+from threadpoolctl import threadpool_limits
+
+from skeval import ClosedEBH, ConditionalEBH, EValueTester, Multiverse, SoftRank
+from skeval.datasets import load_nhanes
+
+
+def grid():
+    survey = load_nhanes()
+    sets = [list(c) for size in range(8) for c in combinations(survey.controls, size)]
+    multiverse = Multiverse(
+        EValueTester(treatments=survey.treatments), {"controls": sets}
+    )
+    data = survey.frame, survey.frame[survey.outcomes]
+    for kind, n_jobs in ((ClosedEBH, 2), (ClosedEBH, 1), (ConditionalEBH, 2)):
+        selector = kind(tester=multiverse.set_params(n_jobs=n_jobs))
+        (time,) = seconds(partial(selector.fit, *data), repeats=1)
+        count = len(selector.results_)
+        print(f"{count:,} hypotheses, {kind.__name__}, n_jobs={n_jobs}: {time:.1f} s")
+
+
+def watch_memory(peaks, done):
+    """Sample the memory of this process and its workers; shared pages count once."""
+    while not done.wait(0.5):
+        family = [psutil.Process(), *psutil.Process().children(recursive=True)]
+        peaks.append(sum(process.memory_full_info().pss for process in family))
+
+
+def soft_rank():
+    X, y = paper_sized()
+    for statistic in ("robust_score", "likelihood_ratio"):
+        strategy, peaks, done = SoftRank(5000, statistic, 0), [], threading.Event()
+        threading.Thread(target=watch_memory, args=(peaks, done)).start()
+        fits = (partial(EValueTester(strategy, n_jobs=n).fit, X, y) for n in (1, 2))
+        one, two = seconds(*fits, repeats=1)
+        done.set()
+        print(
+            f"40 hypotheses, B = 5,000, {statistic}: {two:.1f} s on two cores, "
+            f"{one / two:.2f} times as fast as one, peak {max(peaks) / 1e9:.2f} GB"
+        )
+
+
+def threads():
+    fit = partial(EValueTester().fit, *paper_sized(118_840))
+
+    def limited():
+        with threadpool_limits(1):
+            fit()
+
+    default, one = seconds(fit, limited, repeats=7)
+    print(f"Default threading takes {default / one:.2f} times as long as one thread")
+
+
+if __name__ == "__main__":
+    for benchmark in (grid, soft_rank, threads):
+        if benchmark.__name__ in sys.argv or len(sys.argv) == 1:
+            benchmark()
