@@ -137,6 +137,8 @@ def test_a_classifier_under_grid_search():
 @pytest.mark.parametrize("kind", [ClosedEBH, ConditionalEBH])
 def test_memory(kind, tmp_path, monkeypatch):
     expected = pipeline(kind(), memory=str(tmp_path)).fit(X, Y)[-1].results_
+    # With pandas 2, a frame loaded from the cache has another hash than a fresh one.
+    pipeline(kind(), memory=str(tmp_path)).fit(X, Y)
     monkeypatch.delattr(EValueTester, "_analyse")
     cached = pipeline(kind(), memory=str(tmp_path)).fit(X, Y)
     pd.testing.assert_frame_equal(cached[-1].results_, expected)

@@ -1,6 +1,7 @@
 """Take one column in: as numbers, as a factor, or not at all."""
 
 import re
+import unicodedata
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -36,6 +37,12 @@ class Column:
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, Real | Decimal | np.bool_)
+
+
+def _plain(level: Any) -> str:
+    """Reduce a label to what a reader would take it for."""
+    text = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split())
+    return "".join(filter(str.isprintable, text)).rstrip(".") or text
 
 
 def _unsupported(name: Hashable, what: Any) -> ColumnTypeError:
@@ -106,12 +113,13 @@ def _check_spelling(name: Hashable, levels: list[Any], declared: bool) -> None:
     """Refuse levels that are one level spelt two ways, or a gap spelt as text."""
     seen: dict[str, Any] = {}
     for level in levels:
-        key = str(level).strip().casefold()
+        key = _plain(level)
         if key in seen:
             raise InputError(
                 f"Column {name!r} has levels that differ only by case or outer "
-                f"spaces: {seen[key]!r} and {level!r}. Merge them, for instance "
-                "with .str.strip().str.lower()."
+                f"spaces: {seen[key]!a} and {level!a} (a final stop, inner spacing "
+                "and Unicode form count too). Merge them, for instance with "
+                ".str.strip().str.lower(), or rename one if they really differ."
             )
         if key in _MISSING_WORDS and not declared:
             raise InputError(
@@ -180,9 +188,7 @@ def as_binary(column: Column) -> tuple[Column, Any] | None:
                 f"{listing(column.levels)}. A text outcome may have two: merge "
                 "levels, set some to NaN, or map them to numbers."
             )
-        words = [
-            str(level).strip().casefold() in _EVENT_WORDS for level in column.levels
-        ]
+        words = [_plain(level) in _EVENT_WORDS for level in column.levels]
         high = words.index(True) if any(words) else len(words) - 1
         event = column.levels[high]
     else:
