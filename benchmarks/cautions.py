@@ -51,7 +51,7 @@ SETTINGS = [
     setting("normal", schools=300, weights=True, roles=False),
     *(setting("normal", n=3000, schools=g, weights=True) for g in (20, 50, 300, 1000)),
     setting("30% events", n=3000, schools=300, weights=True),
-    *(setting("normal", treated=t, weights=True) for t in (20, 100, 1000)),
+    *(setting("normal", treated=t, weights=True) for t in (1, 3, 20, 100, 1000)),
     *(setting("lognormal", treated=t, weights=True) for t in (100, 1000)),
     *(setting("exponential", treated=t, covariance="robust") for t in (100, 400)),
     setting("normal", treated=20),

@@ -55,7 +55,10 @@ def compare_strategies(
     final = final_tester(tester := clone(tester))
     X = feed_tester(tester, X, y)
     done, tables = final._analyse(X, y, list(strategies.values())), []
-    warn_about(done[0][1].results, final.on_error, done[0][1].failures)
+    worst = max(
+        (own for _, own in done), key=lambda t: t.results["e_value"].isna().sum()
+    )
+    warn_about(worst.results, final.on_error, worst.failures)
     for name, (evidence, own) in zip(strategies, done, strict=True):
         table = evidence.results
         if selector is not None:

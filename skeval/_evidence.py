@@ -1,7 +1,8 @@
 """The immutable record of fitted results, and the frame that carries it."""
 
 import warnings
-from collections.abc import Callable, Hashable
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -28,17 +29,33 @@ def choice_columns(table: pd.DataFrame) -> list[str]:
 
 
 def _as_text(value: Any) -> str:
-    """Spell a label as it would come back from a CSV file."""
-    if pd.isna(value) is True or value in ("None", "NA"):
+    """Spell a label so that it survives a CSV file, where 1 can become 1.0."""
+    if pd.isna(value) is True:
         return ""
-    text = str(value)
-    return text[:-2] if text.endswith(".0") else text
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
 def hypothesis_names(table: pd.DataFrame) -> list[tuple[str, ...]]:
-    """Identify each row by its labels, whatever their types."""
-    labels = table[sorted(choice_columns(table)) + KEYS].astype(object)
-    return [tuple(map(_as_text, row)) for row in labels.to_numpy()]
+    """Identify each row by its labels, whatever their types, or refuse repeats."""
+    choices = sorted(choice_columns(table))
+    # The numbers of a grid's points matter only if it lists one point twice.
+    for columns in ([c for c in choices if c != "specification"], choices):
+        labels = table[columns + KEYS].astype(object).to_numpy()
+        names = [tuple(map(_as_text, row)) for row in labels]
+        twice = [name for name, count in Counter(names).items() if count > 1]
+        if not twice:
+            return names
+    raise InputError(
+        f"The table repeats the hypotheses {listing(twice, 3)}. Give each its own "
+        "name, or read each source separately and use merge_evidence."
+    )
+
+
+def pooled_adjusters(sources: Sequence["Evidence"]) -> tuple[Hashable, ...] | None:
+    """Return the controls and subgroups of all the sources, if all are known."""
+    if any(source.adjusters is None for source in sources):
+        return None
+    return tuple(dict.fromkeys(n for source in sources for n in source.adjusters or ()))
 
 
 def _restore_log(table: pd.DataFrame, name: str, high: float) -> None:
@@ -69,8 +86,8 @@ class Evidence:
         A copy of the results table.
     e_values, log_e_values, p_values : ndarray
         Its columns. Untested hypotheses are NaN.
-    adjusters : tuple
-        The names of the controls and subgroups.
+    adjusters : tuple or None
+        The names of the controls and subgroups, where known.
     intervals : str
         The level and method of the intervals, where known.
     largest_e_value : float
@@ -86,7 +103,7 @@ class Evidence:
     """  # noqa: E501
 
     _table: pd.DataFrame
-    adjusters: tuple[Hashable, ...] = field(default=(), kw_only=True)
+    adjusters: tuple[Hashable, ...] | None = field(default=None, kw_only=True)
     intervals: str = field(default="", kw_only=True)
     largest_e_value: float = field(default=np.inf, kw_only=True)
 
@@ -157,13 +174,7 @@ class Evidence:
             "caution": "",
         }.items():
             table[name] = [default if pd.isna(v) else v for v in table[name]]
-        twice = pd.Series(hypothesis_names(table), dtype=object).duplicated()
-        if twice.any():
-            names = listing(map(tuple, table.loc[twice, KEYS[:2]].to_numpy()))
-            raise InputError(
-                f"The table repeats the hypotheses {names}. Read each source "
-                "separately, and combine them with merge_evidence."
-            )
+        hypothesis_names(table)
         return cls(table)
 
 

@@ -15,6 +15,7 @@ from skeval._evidence import (
     choice_columns,
     find_evidence,
     hypothesis_names,
+    pooled_adjusters,
 )
 from skeval.exceptions import InputError, StatusWarning
 from skeval.strategies._average import log_mean
@@ -66,6 +67,8 @@ def merge_evidence(testers: Iterable[Any], how: str = "mean") -> Evidence:
     <Evidence on 1 hypotheses>
     """
     check_option(how, "how", ("mean", "product"))
+    if not isinstance(testers, Iterable):
+        raise InputError(f"testers must be a list; got {type(testers).__name__}.")
     sources = [_read(source) for source in testers]
     tables = [source.results for source in sources]
     if len({tuple(sorted(choice_columns(table))) for table in tables}) != 1:
@@ -74,10 +77,9 @@ def merge_evidence(testers: Iterable[Any], how: str = "mean") -> Evidence:
             "param_ columns."
         )
     if how == "product":
-        prints = {
-            table["log_e_value"].round(9).to_numpy().tobytes() for table in tables
-        }
-        if len(prints) < len(tables) and tables[0]["estimate"].notna().any():
+        tests = [np.sort(t["log_p_value"].dropna().round(7)) for t in tables]
+        prints = [values.tobytes() for values in tests if len(values)]
+        if len(set(prints)) < len(prints):
             raise InputError(
                 "Two sources have the same results, so their data are not "
                 "independent. Use how='mean'."
@@ -120,6 +122,6 @@ def merge_evidence(testers: Iterable[Any], how: str = "mean") -> Evidence:
     bounds = [source.largest_e_value for source in sources]
     return Evidence(
         table,
-        adjusters=tuple(dict.fromkeys(n for s in sources for n in s.adjusters)),
+        adjusters=pooled_adjusters(sources),
         largest_e_value=float(np.mean(bounds) if how == "mean" else np.prod(bounds)),
     )

@@ -17,7 +17,8 @@ from skeval._data.columns import read_column
 from skeval._data.dataset import cross
 from skeval._data.design import plan_keys
 from skeval._data.frames import as_frame, read_tables
-from skeval._evidence import COLUMNS, KEYS, Evidence
+from skeval._data.roles import ROLES, split_prefixes
+from skeval._evidence import COLUMNS, KEYS, Evidence, pooled_adjusters
 from skeval._parallel import run_tasks
 from skeval._pipelines import feed_tester, final_tester
 from skeval._report import warn_about
@@ -33,8 +34,8 @@ Specification = dict[str, tuple[Any, Any]]
 def _label(value: Any) -> Any:
     if isinstance(value, str | int | float | np.generic):
         return value
-    if isinstance(value, list | tuple):
-        return ", ".join(str(_label(item)) for item in value) or "(none)"
+    if value is None or isinstance(value, list | tuple):
+        return ", ".join(str(_label(item)) for item in value or ()) or "(none)"
     return getattr(value, "__name__", None) or " ".join(repr(value).split())
 
 
@@ -75,20 +76,40 @@ def _configure(estimator: Any, specification: Specification) -> Any:
     return clone(estimator).set_params(**values)
 
 
+class _GridError(InputError):
+    """A fault of the grid, and not of one specification."""
+
+
+def _check_none(specification: Specification, X: Any) -> None:
+    """Refuse None for a role that has prefixes, where it would change nothing."""
+    unset = {k.rpartition("__")[2] for k, (_, v) in specification.items() if v is None}
+    for role, _ in split_prefixes(as_frame(X)) if unset else ():
+        if role not in (None, "treatment", "subset") and ROLES[role or ""] in unset:
+            raise _GridError(
+                f"None for {ROLES[role or '']} in the grid would still use the "
+                f"{role}__ columns of X. Write [] for no columns."
+            )
+
+
 def _run(shared: tuple[Any, ...], specification: Specification) -> Any:
     """Do a job on one specification's tester; hand back the error if it fails."""
     estimator, X, y, job, arguments = shared
     tester = final_tester(estimator := _configure(estimator, specification))
     try:
-        return job(tester, feed_tester(estimator, X, y), y, *arguments)
+        X = feed_tester(estimator, X, y)
+        _check_none(specification, X)
+        return job(tester, X, y, *arguments)
     except (ValueError, ArithmeticError, LookupError) as error:
-        if tester.on_error == "raise":
+        if tester.on_error == "raise" or isinstance(error, _GridError):
             raise
         return error
 
 
 def _fit(tester: EValueTester, X: Any, y: Any) -> Any:
-    return tester._analyse(X, y, [tester.strategy])[0]
+    evidence, tables = tester._analyse(X, y, [tester.strategy])[0]
+    if tester.on_error == "raise":
+        warn_about(tables.results.assign(caution=""), "raise", tables.failures)
+    return evidence, tables
 
 
 def _planned(estimator: Any, X: Any, y: Any, similar: pd.DataFrame) -> pd.DataFrame:
@@ -221,10 +242,10 @@ class Multiverse(BaseTester):
         table = self._pool([results[at] for at in range(len(grid))])
         failures = [text for _, tables in fitted.values() for text in tables.failures]
         failures += [f"specification {at}: {text}" for at, text in self.errors_.items()]
-        warn_about(table, final_tester(self.estimator).on_error, failures)
+        warn_about(table, "warn", failures)
         evidence = Evidence(
             table,
-            adjusters=tuple(dict.fromkeys(n for s in sources for n in s.adjusters)),
+            adjusters=pooled_adjusters(sources),
             intervals="; ".join(
                 dict.fromkeys(s.intervals for s in sources if s.intervals)
             ),

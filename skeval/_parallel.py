@@ -4,6 +4,7 @@ import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,6 +13,8 @@ from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
+
+from skeval.exceptions import InputError
 
 Result = TypeVar("Result")
 
@@ -59,6 +62,13 @@ def _share(shared: Any) -> Any:
     return client.submit(pickle.loads, cloudpickle.dumps(shared), pure=False)
 
 
+def count_workers(n_jobs: int | None) -> int:
+    """Return the number of workers that `n_jobs` means in joblib's present setting."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise InputError(f"n_jobs must be None or a non-zero integer; got {n_jobs!r}.")
+    return effective_n_jobs(n_jobs)
+
+
 def run_tasks(
     function: Callable[[Any, Any], Result],
     shared: Any,
@@ -69,7 +79,7 @@ def run_tasks(
     label: str = "",
 ) -> list[Result]:
     """Return ``function(shared, task)`` for each task, in order."""
-    if len(tasks) < 2 or effective_n_jobs(n_jobs) == 1:
+    if count_workers(n_jobs) == 1 or len(tasks) < 2:
         results = (_call(function, shared, task) for task in tasks)
     else:
         shared = _share(shared)

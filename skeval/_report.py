@@ -39,7 +39,7 @@ def warn_about(table: pd.DataFrame, on_error: str, failures: Sequence[str]) -> N
         message = "Some hypotheses are in trouble. They keep their rows and count in K."
         warnings.warn(message + trouble, StatusWarning, stacklevel=4)
     if doubts := _describe(table, "caution", CAUTIONS):
-        message = "Some tests may not keep their error rate; see the caution column."
+        message = "Some results call for caution; see the caution column."
         warnings.warn(message + doubts, ApproximationWarning, stacklevel=4)
 
 
@@ -105,6 +105,13 @@ def _hypothesis_cells(table: pd.DataFrame) -> dict[str, list[str]]:
 
 def _notes(table: pd.DataFrame) -> list[str]:
     notes = []
+    if (table["df"] > 1).any():
+        notes.append("A test of several levels has no one estimate: see contrasts_.")
+    if "conditional_e_value" in table:
+        notes.append(
+            "Selection used the conditional e, not e, so a discovery's interval can "
+            "include no effect."
+        )
     for column, owner in (("event", "outcome"), ("reference", "treatment")):
         pairs = table.loc[table[column].notna(), [owner, column]].to_numpy()
         # A 0/1 outcome needs no explaining.

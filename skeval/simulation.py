@@ -34,7 +34,7 @@ def _score(estimator: Any, data: Any, seed: int, alpha: float) -> pd.DataFrame:
     labels = {"effect": "average", "subgroup": None, **truth}
     known = hypothesis_names(pd.DataFrame(labels)[KEYS])
     non_null = dict(zip(known, truth["non_null"], strict=True))
-    names = hypothesis_names(table[KEYS])
+    names = [name[-len(KEYS) :] for name in hypothesis_names(table)]
     if unknown := [name for name in names if name not in non_null]:
         raise InputError(f"The truth lacks the hypotheses {listing(unknown)}.")
     return table[[*choice_columns(table), *KEYS, "log_e_value"]].assign(

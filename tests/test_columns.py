@@ -177,6 +177,8 @@ def stray(value):
     [
         (stray("1.5").str.replace(".", ","), r"looks numeric.*'\d+,\d'"),
         (stray("12") + "%", r"looks numeric.*%'"),
+        (stray("12") + " kg", "looks numeric.* kg'"),
+        (np.resize(["2020-01-05", "2020-02-05"], 200), "unsupported type date"),
         (stray("n/a"), "looks numeric.*'n/a'"),
         (stray(" "), "looks numeric.*' '"),
         (
@@ -251,6 +253,8 @@ def test_identifiers_and_dates_can_be_clusters():
         (X, Y, {"confidence": 95}, "confidence.*got 95"),
         (X, Y, {"strategy": "mixture"}, "must be a Strategy"),
         (X, Y, {"treatments": []}, "no treatments"),
+        (X, Y, {"n_jobs": 0}, "n_jobs.*got 0"),
+        (X, Y, {"link": "tweedie-x"}, "link must be"),
         (X, None, {}, "requires y"),
     ],
 )

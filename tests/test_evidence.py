@@ -7,7 +7,15 @@ import pandas as pd
 import pytest
 from helpers import DATA, ROLES, survey
 
-from skeval import BY, ClosedEBH, ConditionalEBH, EValueTester, Evidence, merge_evidence
+from skeval import (
+    BY,
+    ClosedEBH,
+    ConditionalEBH,
+    EValueTester,
+    Evidence,
+    Multiverse,
+    merge_evidence,
+)
 from skeval.exceptions import InputError, SelectionWarning, StatusWarning
 
 
@@ -95,3 +103,25 @@ def test_no_hypothesis_is_lost_in_a_merge():
     }.items():
         with pytest.warns(StatusWarning, match="4 of 5"):
             np.testing.assert_allclose(merge_evidence(sites, how).e_values, expected)
+
+
+def test_similar_names_stay_apart_and_grids_match_in_any_order():
+    X, y = survey(300)
+    X = X.rename(columns={"x": "v1", "dose": "v1.0"})
+    X["group"] = pd.Categorical(X["group"].map({"a": "NA", "b": "None", "c": "c"}))
+    tester = EValueTester(treatments=["v1", "v1.0"], subgroups="group")
+    first, second = (
+        Multiverse(tester, {"controls": order}).fit(X, y)
+        for order in ([None, "age"], ["age", None])
+    )
+    np.testing.assert_allclose(
+        merge_evidence([first, second]).e_values, first.e_values_
+    )
+    with pytest.raises(InputError, match="not independent"):
+        merge_evidence([first, second], "product")
+
+
+def test_saved_evidence_keeps_the_columns_that_are_not_treatments():
+    saved = through_csv(fitted(0, treatments=["x", "dose"]).results_)
+    X = survey()[0][["x", "dose", "age"]]
+    assert list(ClosedEBH().fit(saved).transform(X)) == ["x", "age"]

@@ -418,3 +418,10 @@ def test_matplotlib_is_needed_only_to_draw():
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.stderr.strip().endswith('pip install ".[plot]"')
+
+
+def test_a_title_names_the_event():
+    X = pd.DataFrame({"x": np.arange(60) % 7})
+    y = pd.DataFrame({"health": ["ill", "well"] * 30, "flag": [0, 1] * 30})
+    display = ForestDisplay.from_estimator(EValueTester().fit(X, y))
+    assert [ax.get_title() for ax in display.axes_] == ["health = well", "flag"]

@@ -233,3 +233,44 @@ def test_a_users_own_strategy():
         results(X, Y, strategy=skeval.InverseRootCalibrator(), **ROLES),
         ["e_value"],
     )
+
+
+def test_controls_cannot_vanish_silently():
+    pipe = make_pipeline(make_roles("x", ["age", "region"]), EValueTester())
+    expected = results(X, Y, treatments="x", controls="age")
+    for pattern in ("^age", "^control__age"):
+        pipe[-1].set_params(controls=make_column_selector(pattern))
+        assert_same(pipe.fit(X, Y)[-1].results_, expected)
+    for nothing in (make_column_selector("^Age"), slice("group", "age")):
+        with pytest.raises(InputError, match="controls matches no column"):
+            make_roles("x", nothing).fit(X)
+    columns = {"treatment__x": X["x"], "control1__age": X["age"], "covariates__d": 1}
+    with pytest.warns(RoleWarning, match="'covariates__d'.*ignored"):
+        assert_same(results(pd.DataFrame(columns), Y), expected)
+    with pytest.raises(InputError, match=r"Write \[\] for no columns"):
+        grid = skeval.Multiverse(EValueTester(), {"controls": [["age"], None]})
+        make_pipeline(pipe[0], grid).fit(X, Y)
+
+
+def test_raw_names_are_not_read_as_roles():
+    raw = X.assign(weight_loss__kg=X["dose"], weight___1=0, treatment___1=X["x"])
+    table = results(raw, Y, treatments="treatment___1")
+    assert_same(table, results(X, Y, treatments="x"))
+    assert table["treatment"][0] == "treatment___1"
+
+
+def test_a_subset_rule_may_leave_prefixes_out():
+    frame, young = make_roles("x", "age").fit_transform(X), X["age"] < 45
+    expected = results(frame[young], Y[young])
+    for name in ("age", "control__age"):
+        assert_same(
+            results(frame, Y, subset=lambda f, name=name: f[name] < 45), expected
+        )
+    with pytest.raises(InputError, match="'dose'.*give it to make_roles"):
+        results(frame, Y, subset=lambda f: f["dose"] > 0)
+
+
+def test_rows_that_moved_after_polars_input_are_noticed():
+    frame = make_roles("x").fit_transform(pl.from_pandas(X))
+    with pytest.raises(InputError, match="different indexes"):
+        results(frame.sort_values("treatment__x"), Y)

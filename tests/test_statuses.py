@@ -59,6 +59,7 @@ def test_a_partly_aliased_factor_is_tested_on_what_is_left():
         y, dummies(X[["diet"]]), dummies(frame[["meat"]]), "binomial"
     )
     assert (row["df"], row["statistic"]) == (1, pytest.approx(expected))
+    assert "partly_estimable" in row["caution"]
 
 
 def test_outcomes_that_cannot_be_tested():
@@ -254,3 +255,30 @@ def test_sound_data_gets_no_warning(family):
         warnings.simplefilter("always")
         skeval.ConditionalEBH(tester=EValueTester(family=family)).fit(frame, y)
     assert not caught
+
+
+@pytest.mark.parametrize("role", [{"weights": "age"}, {"clusters": "school"}])
+def test_a_robust_test_that_one_unit_carries_is_left_untested(role):
+    frame = X.assign(school=X.index // 3)
+    unit = frame["school"] if "clusters" in role else X.index
+    for count, status in ((1, "too_few_clusters"), (3, "ok")):
+        frame["diet"] = X["diet"].mask(unit < count, "other")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", StatusWarning)
+            row = results(frame, Y["gaussian"], treatments="diet", **role).iloc[0]
+        assert row["status"] == status
+        assert np.isnan(row["p_value"]) or row["caution"].startswith("few_")
+
+
+def test_a_strategy_that_fails_leaves_the_others_alone():
+    class Failing(skeval.strategies.Strategy):
+        def log_e_values(self, model):
+            return model.log_p_values * np.nan
+
+    both = {"sound": skeval.MixtureCalibrator(), "failing": Failing()}
+    with pytest.warns(StatusWarning, match="fit_failed"):
+        table = skeval.compare_strategies(
+            EValueTester(treatments="x"), both, X, Y["gaussian"], selector=skeval.BY()
+        )
+    assert table["status"].tolist() == ["ok", "fit_failed"]
+    assert table["rejected"].tolist() == [True, False]

@@ -147,5 +147,6 @@ def check_same_data(found: Array, fitted: Array) -> None:
     ):
         raise InputError(
             "X and y do not give the fitted results. Pass the data that fit saw (in "
-            "a pipeline, the output of the earlier steps), with the same parameters."
+            "a pipeline, the output of the earlier steps), with the same parameters. "
+            "In a grid, give any random step a random_state."
         )

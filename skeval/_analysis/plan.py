@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from joblib import effective_n_jobs
 
 from skeval._data.dataset import Dataset, Outcome
-from skeval._data.design import Design, build_design, check_size, complete_rows
+from skeval._data.design import Design, build_design, check_design_size, complete_rows
 from skeval._inference.fit import Fit, least_squares, maximise
 from skeval._inference.judge import status_after_fit, status_before_fit
 from skeval._linalg import blocks
+from skeval._parallel import count_workers
 from skeval._typing import Array
 from skeval.backends import GLM, Backend
 from skeval.exceptions import FitError
@@ -40,7 +40,7 @@ class Plan:
         every = list(range(len(self.data.treatments)))
         for chosen in [every] if self.joint else [[at] for at in every]:
             columns = [self.data.treatments[at] for at in chosen]
-            check_size(self.data, columns)
+            check_design_size(self.data, columns)
             usable = complete_rows(self.data, columns)
             by_rows: dict[bytes, list[int]] = {}
             for at, outcome in enumerate(self.data.outcomes):
@@ -51,7 +51,7 @@ class Plan:
     def tasks(self, n_jobs: int | None, verbose: int = 0) -> list[Task]:
         """Cut the work finely enough for the workers, and for a progress bar."""
         groups = list(self._groups())
-        pieces = max(effective_n_jobs(n_jobs), 20 if verbose else 1)
+        pieces = max(count_workers(n_jobs), 20 if verbose else 1)
         size = -(-sum(len(group.outcomes) for group in groups) // pieces)
         size = min(size, _OUTCOME_CELLS // len(self.data.outcomes[0].values))
         return [

@@ -25,7 +25,7 @@ CONTRAST_COLUMNS = [
     *("family", "link", "n_obs", "status"),
 ]
 _NUMBERS = ("estimate", "std_error", "statistic", "df", "log_p_value")
-_BY_STRATEGY = ("log_e_value", "ci_low", "ci_high", "fallback")
+_BY_STRATEGY = ("log_e_value", "ci_low", "ci_high", "fallback", "failed", "lost_end")
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ class _Sheet:
                         f"each of {len(model.df)} hypotheses; got {np.shape(values)}."
                     )
                 self.cells["log_e_value"][(*at, s)] = values
-                self.cells["status"][at[0], at[1][np.isnan(values)]] = "fit_failed"
+                self.cells["failed"][(*at, s)] = np.isnan(values)
 
     def add_intervals(self, confidence: float) -> None:
         for model, at in self.models:
@@ -127,17 +127,10 @@ class _Sheet:
                 critical = critical_statistic(profile, confidence)
                 if critical not in solved:
                     solved[critical] = interval_ends(model, critical) * units[:, None]
-                low, high = solved[critical].T
-                self.cells["ci_low"][(*at, s)], self.cells["ci_high"][(*at, s)] = (
-                    low,
-                    high,
-                )
-                self.cells["fallback"][(*at, s)] = own is None
-                for j in at[1][
-                    np.isfinite(units) & np.isnan(solved[critical]).any(axis=1)
-                ]:
-                    before = self.cells["caution"][at[0], j].replace("no_interval", "")
-                    self.cells["caution"][at[0], j] = f"{before} no_interval".strip()
+                ends, cell = solved[critical], (*at, s)
+                self.cells["ci_low"][cell], self.cells["ci_high"][cell] = ends.T
+                self.cells["fallback"][cell] = own is None
+                self.cells["lost_end"][cell] = np.isnan(ends).any(1) & ~np.isnan(units)
 
     def columns(self) -> dict[str, Array]:
         """Flatten the cells, and label the rows."""
@@ -196,6 +189,9 @@ def _join(parts: Iterable[dict[str, Array]]) -> dict[str, Array]:
 
 def _frame(columns: dict[str, Array], s: int, names: list[str]) -> pd.DataFrame:
     own = columns | {name: columns[name][:, s] for name in _BY_STRATEGY}
+    own["status"] = np.where(own["failed"] == 1, "fit_failed", own["status"])
+    lost, own["caution"] = own["lost_end"] == 1, own["caution"].copy()
+    own["caution"][lost] = [f"{c} no_interval".lstrip() for c in own["caution"][lost]]
     with np.errstate(over="ignore"):
         own["p_value"] = np.exp(own["log_p_value"])
         own["e_value"] = np.exp(own["log_e_value"])

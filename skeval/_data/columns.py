@@ -22,6 +22,7 @@ _MAX_UNLABELLED_CODES = 12
 _NUMBER = re.compile(
     r"[(\-+\u2212$€£\s]*[.,]?\d[\d.,'\s]*(e[-+]?\d+)?[%$€£)\s]*|[-+]?inf(inity)?", re.I
 )
+_DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}")
 _MISSING_WORDS = {"na", "n/a", "#n/a", "<na>", "nan", "null", ".", "-", "?"}
 _EVENT_WORDS = {"yes", "true"}
 
@@ -90,6 +91,10 @@ def _check_not_numeric(
     """Refuse numbers that came as text, or mixed with text."""
     texts = [str(level).strip() for level in levels]
     numeric = [bool(_NUMBER.fullmatch(text)) for text in texts]
+    if not declared and all(_DATE.match(text) for text in texts):
+        raise _unsupported(name, f"date, as in {levels[0]!r}")
+    if len(texts) > 20 and not declared:  # So many, as in "12 kg", are no categories.
+        numeric = [bool(_NUMBER.match(t)) and any(map(str.isdigit, t)) for t in texts]
     words = sum(t.casefold() not in _MISSING_WORDS for t in texts) - sum(numeric)
     if declared:  # Stata and SPSS files label some codes of a scale and not others.
         all_text = all(isinstance(level, str) for level in levels)
@@ -171,7 +176,7 @@ def read_column(series: pd.Series, name: Hashable, role: str) -> Column:
         raise InputError(
             f"Column {name!r} is the {role}, so it must hold "
             f"{'True and False' if role == 'subset' else 'numbers'}; "
-            f"got {listing(levels, 3)}."
+            f"got the text {listing(levels, 3)}."
         )
     roomy = declared and role == "control"
     _check_count(column, MAX_CONTROL_CATEGORIES if roomy else MAX_LEVELS)

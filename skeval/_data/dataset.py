@@ -1,5 +1,6 @@
 """Read X and y, by role, into arrays that the models share."""
 
+import re
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,7 @@ import pandas as pd
 
 from skeval._checks import listing
 from skeval._data.columns import MAX_LEVELS, Column, as_binary, read_column
-from skeval._data.roles import Assignment, unknown_name
+from skeval._data.roles import Assignment, plain_names, unknown_name
 from skeval._families import Family, resolve_family
 from skeval._typing import Array
 from skeval.exceptions import InputError
@@ -41,7 +42,16 @@ class Dataset:
 
 def call_subset(rule: Callable[..., Any], X: pd.DataFrame) -> pd.Series:
     """Apply the user's rule for which rows to use."""
-    mask = rule(X.copy())
+    try:
+        mask = rule(X.copy())
+    except (KeyError, AttributeError):  # It may use names without their prefixes.
+        try:
+            mask = rule(X.set_axis(plain_names(X), axis=1).copy())
+        except (KeyError, AttributeError) as error:
+            raise InputError(
+                f"subset raised {error!r}. It sees only the columns "
+                f"{listing(plain_names(X), 20)}; give it to make_roles to see all."
+            ) from error
     if np.shape(mask) != (len(X),):
         raise InputError(
             f"subset must return one True or False for each of the {len(X)} rows; "
@@ -136,9 +146,10 @@ def _check_apart(X: pd.DataFrame, y: pd.DataFrame, roles: list[Assignment]) -> N
     for column in roles:
         if column.role == "subset" or column.name not in y.columns:
             continue
-        # Default integer labels can coincide without being the same column.
-        own = X.iloc[:, column.position]
-        if isinstance(column.name, str) or own.equals(y[column.name]):
+        # Default labels can coincide without being the same column.
+        own = X.iloc[:, column.position].set_axis(y.index)
+        chosen = isinstance(column.name, str) and not re.fullmatch(r"y\d*", column.name)
+        if chosen or own.equals(y[column.name]):
             raise InputError(
                 f"Column {column.name!r} is an outcome and also a {column.role}. "
                 "Name the treatments and controls without it."

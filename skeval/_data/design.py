@@ -39,6 +39,7 @@ class Hypothesis:
     matrix: Array
     unit: float = 1.0
     slopes: Array | None = None
+    partial: bool = False  # Whether part of it is not estimable.
     reference: Any = None
     level: Any = None
 
@@ -83,7 +84,7 @@ def complete_rows(data: Dataset, treatments: Sequence[Column]) -> Array:
     return usable if data.weights is None else usable & (data.weights.values > 0)
 
 
-def check_size(data: Dataset, treatments: Sequence[Column]) -> None:
+def check_design_size(data: Dataset, treatments: Sequence[Column]) -> None:
     """Refuse a design that is too large, before anything is allocated."""
 
     def width(columns: Sequence[Column]) -> int:
@@ -186,7 +187,9 @@ def _constrain(
         slopes = np.insert(kept @ by_group @ basis.to_coef, 0, 0, axis=2)
     # What is left of a partly estimable constraint has no natural unit.
     unit = 1 / least if len(L) == 1 else np.nan
-    return Hypothesis(key, np.insert(matrix, 0, 0, axis=1), unit, slopes)
+    return Hypothesis(
+        key, np.insert(matrix, 0, 0, axis=1), unit, slopes, len(matrix) < len(L)
+    )
 
 
 def build_design(

@@ -36,7 +36,9 @@ def _from_polars(column: Any) -> pd.Series:
         return pd.Series(pd.Categorical(column.to_list(), categories=levels))
     if column.dtype == pl.Categorical:  # Its order is an accident of loading.
         return pd.Series(pd.Categorical(column.to_list()))
-    return pd.Series(column.to_numpy())
+    return pd.Series(
+        column.to_list() if column.dtype.is_nested() else column.to_numpy()
+    )
 
 
 def _from_array(data: Any, name: str) -> pd.DataFrame:
@@ -121,8 +123,9 @@ def read_tables(X: Any, y: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
     for name, frame in (("X", X), ("y", y)):
         if frame.empty:
             raise InputError(f"{name} has no data: its shape is {frame.shape}.")
-    indexed = not (X.attrs.get(NO_INDEX) or y.attrs.get(NO_INDEX))
-    if indexed and not X.index.equals(y.index):
+    default = pd.RangeIndex(len(X))  # Any other index shows that rows were moved.
+    by_position = any(t.attrs.get(NO_INDEX) and t.index.equals(default) for t in (X, y))
+    if not by_position and not X.index.equals(y.index):
         raise InputError(
             "X and y have different indexes, so their rows may not match. Align "
             "them with y.loc[X.index], or reset both if the order is right."

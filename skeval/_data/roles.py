@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import warnings
 from collections import Counter
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ import pandas as pd
 
 from skeval._checks import listing
 from skeval._data.frames import real_label
-from skeval.exceptions import InputError
+from skeval.exceptions import InputError, RoleWarning
 
 # Each role, with the argument that gives it.
 ROLES = {
@@ -25,7 +26,8 @@ ROLES = {
     "offset": "offset",
     "subset": "subset",
 }
-_PREFIX = re.compile(rf"({'|'.join(ROLES)}|remainder)s?(?:_[^_].*?)??__(.+)", re.S)
+_PREFIX = re.compile(rf"({'|'.join(ROLES)}|remainder)s?\d*(?:_[^_].*?)??__(.+)", re.S)
+_TREATMENT = re.compile(r"treatments?\d*(_[^_].*?)?(?<!_)__[^_]", re.S)
 
 
 @dataclass(frozen=True)
@@ -37,12 +39,27 @@ class Assignment:
     name: Hashable
 
 
-def split_prefix(frame: pd.DataFrame, label: Hashable) -> tuple[str | None, Hashable]:
-    """Return the role that a label's prefix gives, and the name after it."""
-    match = _PREFIX.fullmatch(label) if isinstance(label, str) else None
-    if match is None:
-        return None, real_label(frame, label)
-    return match[1] if match[1] in ROLES else None, real_label(frame, match[2])
+def split_prefixes(frame: pd.DataFrame) -> list[tuple[str | None, Hashable]]:
+    """Return the role that each label's prefix gives, and the name after it.
+
+    A raw frame may happen to have a name such as ``weight_loss__kg``. Prefixes
+    count only if every column has one, or some column has a treatment's.
+    """
+    texts = [label if isinstance(label, str) else "" for label in frame.columns]
+    prefixed = all("__" in text for text in texts) or any(map(_TREATMENT.match, texts))
+    matches = [prefixed and _PREFIX.fullmatch(text) for text in texts]
+    return [
+        (match[1] if match[1] in ROLES else None, real_label(frame, match[2]))
+        if match
+        else (None, real_label(frame, label))
+        for label, match in zip(frame.columns, matches, strict=True)
+    ]
+
+
+def plain_names(frame: pd.DataFrame) -> pd.Index:
+    """Return the labels as the user wrote them, without role prefixes."""
+    names = [name for _, name in split_prefixes(frame)]
+    return pd.Index(names, dtype=object, tupleize_cols=False)
 
 
 def unknown_name(name: Any, known: list[Any], argument: str, where: str) -> InputError:
@@ -61,8 +78,18 @@ def _is_integer(value: Any) -> bool:
 
 def find_columns(spec: Any, frame: pd.DataFrame, argument: str) -> list[int]:
     """Return the positions of names, positions, a slice, a mask or a selector."""
+    found = _find(spec, frame, argument)
+    if not found and (callable(spec) or isinstance(spec, slice)):
+        raise InputError(
+            f"The selector or slice given as {argument} matches no column of X. "
+            "Correct it, or write [] for no columns."
+        )
+    return found
+
+
+def _find(spec: Any, frame: pd.DataFrame, argument: str) -> list[int]:
     labels = [real_label(frame, label) for label in frame.columns]
-    names = [split_prefix(frame, label)[1] for label in frame.columns]
+    names = list(plain_names(frame))
     by_label = any(map(_is_integer, names))
 
     def find(key: Any) -> list[int]:
@@ -83,7 +110,8 @@ def find_columns(spec: Any, frame: pd.DataFrame, argument: str) -> list[int]:
         raise unknown_name(key, names, argument, "a column of X")
 
     if callable(spec):
-        spec = spec(frame.set_axis(pd.Index(labels, dtype=object), axis=1))
+        chosen = spec(frame.set_axis(plain_names(frame), axis=1))
+        spec = spec(frame) if not np.size(chosen) and names != labels else chosen
     if isinstance(spec, slice):
         ends = (spec.start, spec.stop)
         if not by_label and all(end is None or _is_integer(end) for end in ends):
@@ -127,7 +155,7 @@ def assign_roles(
     An argument replaces the prefixes of its role. The flag says whether the
     treatments were named, rather than being whatever was left over.
     """
-    parsed = [split_prefix(frame, label) for label in frame.columns]
+    parsed = split_prefixes(frame)
     pairs = [
         (at, role)
         for role, spec in given.items()
@@ -142,6 +170,15 @@ def assign_roles(
     )
     if not named:
         pairs += [(at, "treatment") for at, role in free if role is None]
+    elif given.get("treatment") is None and all("__" in str(c) for c in frame.columns):
+        strays = [at for at, role in free if parsed[at][1] == frame.columns[at]]
+        if strays:
+            warnings.warn(
+                f"The columns {listing(frame.columns[strays])} come from a step that "
+                f"is not named for a role, and are ignored. Use one of {list(ROLES)}.",
+                RoleWarning,
+                stacklevel=2,
+            )
     assignments = [Assignment(at, role, parsed[at][1]) for at, role in pairs]
     check_one_role(assignments)
 

@@ -1,5 +1,6 @@
 """Turn the names and glum objects that users give into a Family."""
 
+import re
 from typing import Any
 
 import glum
@@ -53,7 +54,7 @@ def _distribution(family: Any) -> tuple[str, Any]:
 
 
 def _link(link: Any, distribution: Any) -> tuple[str, Any]:
-    if isinstance(link, str) and link.startswith("tweedie"):
+    if isinstance(link, str) and re.fullmatch(r"tweedie(\s*\(-?\d+\.?\d*\))?", link):
         link = glum.get_link(link, distribution)
     if isinstance(link, glum.TweedieLink):
         power = 1 - link.power

@@ -42,6 +42,33 @@ def robust_influence(
     return values
 
 
+def effective_units(values: Array, clusters: Array | None = None) -> float:
+    """Count the clusters or rows that carry the variance of (df, n) values.
+
+    It is (sum u**2)**2 / sum u**4 for one df, and for several, about that count
+    in the direction where it is least.
+    """
+    white = np.linalg.qr(values.T)[0].T
+    shares = (white**2).sum(axis=0)
+    if clusters is not None:
+        shares = np.bincount(clusters, shares)[clusters]
+    return 1 / np.linalg.eigvalsh((white * shares) @ white.T)[-1]
+
+
+def expected_units(fit: Fit, matrices: list[Array], design: Design) -> Array:
+    """Return `effective_units` for the residuals that the model expects.
+
+    Real residuals cannot show a unit that carries a test alone: its own is zero.
+    """
+    glm = fit.finite.glm
+    eta = glm.predictor(fit.finite.coef)
+    information = glm.family.given(glm.y, eta, glm.weights).information(eta)
+    spread = glm.weighted(np.sqrt(information))
+    return np.array(
+        [effective_units(influence(fit, spread, a), design.clusters) for a in matrices]
+    )
+
+
 def null_influence(fit: Fit, matrix: Array, backend: Backend) -> tuple[Array, Array]:
     """Return the one-step estimate from the null fit, and its influence.
 

@@ -10,7 +10,12 @@ import numpy as np
 
 from skeval._data.design import Design
 from skeval._inference.fit import Fit
-from skeval._inference.influence import robust_influence, sum_in_clusters
+from skeval._inference.influence import (
+    effective_units,
+    expected_units,
+    robust_influence,
+    sum_in_clusters,
+)
 from skeval._inference.model import FittedModel
 from skeval._linalg import tested_columns
 from skeval._typing import Array
@@ -22,7 +27,8 @@ STATUSES = {
     "too_few_rows": "there are no more rows than coefficients; use fewer columns",
     "constant_outcome": "the outcome does not vary in the rows used",
     "perfect_fit": "the columns give the outcome exactly; remove the one that leaks it",
-    "too_few_clusters": "the robust variance cannot be estimated; use fewer columns",
+    "too_few_clusters": "too few clusters or rows carry the robust variance; merge "
+    "rare levels, or use fewer columns",
     "fit_failed": "no maximum was found; try the family's default link",
     "specification_failed": "the specification raised an error",
 }
@@ -30,7 +36,7 @@ CAUTIONS = {
     "few_events": "under 10 events (for other outcomes, rows) per coefficient; use "
     "fewer controls or merge levels, or use UniversalSplit, which holds at any size",
     "rare_treatment": "few events fall in the rows that carry the test; merge rare "
-    "levels, or use UniversalSplit",
+    "levels or tame outlying values, or use UniversalSplit",
     "overdispersion": "counts vary more than the family allows; use "
     "family='negative_binomial' or covariance='robust'",
     "unequal_variance": "the outcome varies more in the rows that carry the test; use "
@@ -40,10 +46,14 @@ CAUTIONS = {
     "few_clusters": "few clusters carry the robust variance; p-values may be too small",
     "few_effective_rows": "few rows carry the robust variance; trim weights, merge "
     "rare levels or transform a skewed outcome",
+    "partly_estimable": "some contrasts cannot be estimated, and only the rest are "
+    "tested; see contrasts_, and merge levels that a subgroup lacks",
     "no_interval": "an end of the interval could not be found, and is missing",
 }
 # Only the selectors that spend nearly all of alpha warn about this one.
 MODEST_SAMPLE = "modest_sample"
+# These cast no doubt on a p-value.
+HARMLESS = {"partly_estimable", "no_interval"}
 
 _FEW_EVENTS = 10
 _MODEST_EVENTS = 30
@@ -158,10 +168,10 @@ class Reviewer:
         scores = fit.finite.scores()
         for hypothesis in model._hypotheses:
             values = robust_influence(fit, scores, hypothesis, self.design)
-            totals = sum_in_clusters(values, self.design.clusters)
-            leverage = (np.linalg.qr(totals.T)[0] ** 2).sum(axis=1)
-            counts.append(len(totals) / (leverage @ leverage))
-        return np.array(counts)
+            counts.append(
+                effective_units(sum_in_clusters(values, self.design.clusters))
+            )
+        return np.minimum(counts, expected_units(fit, model.constraints, self.design))
 
     def cautions(self, model: FittedModel, tested: Array) -> list[str]:
         """Name the cautions for each hypothesis; `tested` masks `matrices`."""
@@ -183,6 +193,7 @@ class Reviewer:
                 found["few_effective_rows"] = few
             else:
                 found["few_clusters"] = few | (self.design.n_units < _FEW_CLUSTERS)
+        found["partly_estimable"] = np.array([h.partial for h in model._hypotheses])
         names = [""] * len(model.df)
         for name, flags in found.items():
             if flags.any():
@@ -190,5 +201,6 @@ class Reviewer:
                     names[j] = f"{names[j]} {name}".lstrip()
         if modest.any():
             for j in np.flatnonzero(np.broadcast_to(modest, len(names))):
-                names[j] = names[j] or MODEST_SAMPLE
+                if HARMLESS.issuperset(names[j].split()):
+                    names[j] = f"{names[j]} {MODEST_SAMPLE}".lstrip()
         return names

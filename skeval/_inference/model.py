@@ -10,13 +10,19 @@ from scipy import special
 
 from skeval._data.design import Design, Hypothesis
 from skeval._inference.fit import Fit, null_maxima
-from skeval._inference.influence import robust_influence, sum_in_clusters
+from skeval._inference.influence import (
+    expected_units,
+    robust_influence,
+    sum_in_clusters,
+)
 from skeval._inference.tails import log_p_values
 from skeval._typing import Array
 from skeval.backends import GLM, Backend
 
 # Under separation, a likelihood ratio this small means a flat profile.
 _FLAT = 1e-7
+# The effective count when one cluster or row carries nine tenths of a variance.
+_ONE_UNIT = 1.25
 
 
 @dataclass(frozen=True)
@@ -132,7 +138,9 @@ def _sandwich_tests(
     """Return Wald statistics and standard errors, as R's survey::svyglm does."""
     forms, errors = np.full((2, len(hypotheses)), np.nan)
     scores, units = fit.finite.scores(), design.n_units
-    for j in np.flatnonzero(~separated):
+    finite = np.flatnonzero(~separated)
+    carriers = expected_units(fit, [hypotheses[j].matrix for j in finite], design)
+    for j in finite[carriers > _ONE_UNIT]:
         matrix = hypotheses[j].matrix
         values = robust_influence(fit, scores, hypotheses[j], design)
         factor = sum_in_clusters(values, design.clusters) * np.sqrt(units / (units - 1))

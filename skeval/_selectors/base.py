@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skeval._checks import check_number, check_option, check_values, listing
 from skeval._data.frames import as_frame, check_columns, has_names
-from skeval._data.roles import split_prefix
+from skeval._data.roles import plain_names
 from skeval._evidence import Evidence, find_evidence
 from skeval._report import Summary, summarise
 from skeval._typing import Array
@@ -99,7 +99,7 @@ class BaseSelector(SelectorMixin, BaseEstimator):
             values = fill_missing(values, blank)
         else:  # The tester has warned about what it could not test.
             self._check_evidence(evidence)
-            values = np.where(np.isnan(values), blank, values)
+            values = np.where(np.isnan(values + evidence.e_values), blank, values)
 
         self.rejected_ = self._select(values, table, source)
         self.evidence_ = evidence
@@ -122,7 +122,7 @@ class BaseSelector(SelectorMixin, BaseEstimator):
         return table[self._reads].to_numpy(float)
 
     def _own_table(self, values: Any) -> pd.DataFrame:
-        if np.ndim(values) != 1:
+        if getattr(values, "ndim", 1) != 1 or not np.iterable(values):
             raise InputError(
                 f"{type(self).__name__} found no evidence in its input. Put an "
                 "EValueTester directly before it in the pipeline (any step between "
@@ -150,17 +150,18 @@ class BaseSelector(SelectorMixin, BaseEstimator):
         if self.evidence_ is None:
             return self.rejected_
         found = set(self.discoveries_["treatment"])
+        treatments, adjusters = self.results_["treatment"], self.evidence_.adjusters
         if columns is None:
-            treatments = self.results_["treatment"]
-            columns = [
-                (n, n) for n in dict.fromkeys([*treatments, *self.evidence_.adjusters])
-            ]
+            columns = [(n, n) for n in dict.fromkeys([*treatments, *(adjusters or ())])]
         if absent := found.difference(*columns):
             raise InputError(
                 f"The discovered treatments {listing(absent)} are not columns of X. "
                 "Put the steps that make them before the tester and the selector."
             )
-        found.update(self.evidence_.adjusters if self.keep_controls else ())
+        if self.keep_controls and adjusters is None:  # A saved table does not say.
+            tested = set(treatments)
+            adjusters = tuple(names[0] for names in columns if tested.isdisjoint(names))
+        found.update(adjusters or () if self.keep_controls else ())
         return np.array([not found.isdisjoint(names) for names in columns], dtype=bool)
 
     def _get_support_mask(self) -> Array:
@@ -214,4 +215,4 @@ class BaseSelector(SelectorMixin, BaseEstimator):
 
 def _names(frame: pd.DataFrame) -> list[tuple[Any, Any]]:
     """Return each column's label, and its name without a role prefix."""
-    return [(label, split_prefix(frame, label)[1]) for label in frame.columns]
+    return list(zip(frame.columns, plain_names(frame), strict=True))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skeval._evidence import Evidence, EvidenceFrame
+from skeval._inference.judge import HARMLESS
 from skeval._selectors.base import BaseSelector
 from skeval._typing import Array
 from skeval.exceptions import ApproximationWarning, InputError
@@ -24,11 +25,11 @@ class _PValueSelector(BaseSelector):
         name = type(self).__name__
         if (np.isnan(evidence.p_values) & ~np.isnan(evidence.e_values)).any():
             raise InputError(
-                f"{name} needs p-values, and merged evidence has only e-values. Use "
-                "ClosedEBH."
+                f"{name} needs p-values, and this has only e-values, as merged "
+                "evidence does. Use ClosedEBH."
             )
-        cautions = evidence.results["caution"].str.replace("no_interval", "")
-        if self._spends_alpha and (count := (cautions != "").sum()):
+        cautions = evidence.results["caution"] if self._spends_alpha else []
+        if count := sum(not HARMLESS.issuperset(codes.split()) for codes in cautions):
             warnings.warn(
                 f"{name} spends nearly all of alpha. For {count} of {len(evidence)} "
                 "hypotheses the sample may be too small for the chi-square or normal "

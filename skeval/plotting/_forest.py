@@ -154,6 +154,11 @@ class ForestDisplay:
         check_style(colors, limits, table["ratio"].any())
         table["label"] = _row_labels(table)
         table["outcome"] = texts(table["outcome"])
+        if "event" in table:  # Say what the odds are of, unless that is plain.
+            table["outcome"] = [
+                name if pd.isna(event) or event == 1 else f"{name} = {event}"
+                for name, event in zip(table["outcome"], table["event"], strict=True)
+            ]
         panels = [rows for _, rows in table.groupby(["outcome", "measure"], sort=False)]
         labels = [rows["label"].tolist() for rows in panels]
         shared = all(own == labels[0] for own in labels)

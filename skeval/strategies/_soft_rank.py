@@ -6,7 +6,6 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from joblib import effective_n_jobs
 from scipy import special
 
 from skeval._checks import check_count, check_option, draw_seed
@@ -14,7 +13,7 @@ from skeval._families import Family
 from skeval._inference.model import FittedModel
 from skeval._inference.permuted import NullModel
 from skeval._linalg import blocks, tested_columns
-from skeval._parallel import run_tasks
+from skeval._parallel import count_workers, run_tasks
 from skeval._typing import Array
 from skeval.exceptions import FitError
 from skeval.strategies._base import Strategy, require_likelihood
@@ -130,7 +129,7 @@ class SoftRank(Strategy):
         tests = [(model, matrix) for model in models for matrix in model.constraints]
         total, seed = self.n_permutations, draw_seed(self.random_state)
         streams = np.arange(-(-total // _STREAM))
-        tasks = np.array_split(streams, min(effective_n_jobs(n_jobs), len(streams)))
+        tasks = np.array_split(streams, min(count_workers(n_jobs), len(streams)))
         log_e = np.empty(len(tests))
         for part in blocks(len(tests), _SHARED_CELLS // (4 * models[0].glm.X.size)):
             shared = tests[part], self.statistic, total, seed
