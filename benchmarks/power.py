@@ -105,30 +105,31 @@ def pairs():
     print(markdown(pd.DataFrame(rows)), flush=True)
 
 
+def cases():
+    """List (n, K, effects, dependence, family)."""
+    for effects in SHARES:
+        for n in (100, 500, 2000, 10_000) if effects != "sparse" else ():
+            yield n, 40, effects, "mixed", "binomial"
+        for dependence in list(DEPENDENCE)[1:]:
+            yield 2000, 40, effects, dependence, "binomial"
+        yield 2000, 400, effects, "mixed", "binomial"
+        for dependence in list(DEPENDENCE)[1:]:
+            yield 500, 400, effects, dependence, "gaussian"
+
+
+def count_runs(n, size, effects, dependence, family):
+    if size == 400:
+        return 100 if family == "binomial" else 200
+    return 1000 if effects == "null" and n < 5000 else 200
+
+
 def settings():
     """The main pairs, over sizes, effects and dependence."""
-    cases = [
-        (
-            1000 if effects == "null" and n < 5000 else 200,
-            n,
-            40,
-            effects,
-            "mixed",
-            "binomial",
-        )
-        for effects in ("null", "dense")
-        for n in (100, 500, 2000, 10_000)
-    ]
-    for effects in SHARES:
-        for dependence in list(DEPENDENCE)[1:]:
-            cases.append((200, 2000, 40, effects, dependence, "binomial"))
-            cases.append((200, 500, 400, effects, dependence, "gaussian"))
-        cases.append((100, 2000, 400, effects, "mixed", "binomial"))
     shown = ["Mixture + RefinedEBH", "Normal + ClosedEBH", "BY", "ClosedBY"]
     shown += ["ConditionalEBH", "BH"]
     power, fdr = [], []
-    for count, *setting in sorted(cases, key=lambda c: (c[2], c[5], c[3], c[4], c[1])):
-        runs = repeat(run, count, setting)
+    for setting in cases():
+        runs = repeat(run, count_runs(*setting), setting)
         labels = dict(
             zip(["n", "K", "Effects", "Tests", "Family"], setting, strict=True)
         )

@@ -100,7 +100,8 @@ class _Sheet:
 
     def add_cautions(self) -> None:
         matrices = [self.hypotheses[j].matrix for j in self.estimable]
-        reviewer = Reviewer(self.design, matrices)
+        size = len(self.request.plan.data.outcomes) * len(self.hypotheses)
+        reviewer = Reviewer(self.design, matrices, size)
         for model, at in self.models:
             tested = np.searchsorted(self.estimable, at[1])
             self.cells["caution"][at] = reviewer.cautions(model, tested)

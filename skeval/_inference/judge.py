@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from skeval._data.design import Design
 from skeval._inference.fit import Fit
@@ -63,7 +64,7 @@ _MODEST_UNITS = 100
 _FEW_CLUSTERS = 50
 _TAIL_ERROR = 0.25
 _VARIANCE_RATIO = 1.1
-_VARIANCE_Z = 3.0
+_FALSE_ALARMS = 0.05  # of a check on variances, over a family of 40 or more
 
 
 def status_before_fit(design: Design, y: Array, robust: bool) -> str:
@@ -111,6 +112,7 @@ class Reviewer:
 
     design: Design
     matrices: list[Array]
+    family_size: int
 
     @cached_property
     def _carriers(self) -> tuple[Array, Array, Array, Array]:
@@ -144,11 +146,12 @@ class Reviewer:
         mean = squares.sum() / fit.df_residual
         ratio = shares @ squares * n / fit.df_residual / mean
         # The cube root of a ratio of variances is nearly normal.
-        clear = np.cbrt(ratio) > 1 + _VARIANCE_Z * noise / 3
+        z = -special.ndtri(_FALSE_ALARMS / max(self.family_size, 40))
+        clear = np.cbrt(ratio) > 1 + z * noise / 3
         found = {"unequal_variance": clear & (ratio > _VARIANCE_RATIO)}
         if not family.free_dispersion:
             chance = np.sqrt((2 + np.mean(1 / np.maximum(y, y.mean()))) / n)
-            wide = mean > max(_VARIANCE_RATIO, 1 + _VARIANCE_Z * chance)
+            wide = mean > max(_VARIANCE_RATIO, 1 + z * chance)
             found["overdispersion"] = np.array(wide and family.additive)
             found["rare_treatment"] = rows * y.mean() < _RARE_EVENTS
             return found
