@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from common import IMAGES, markdown, repeat, with_error
-from scipy.special import expit
+from scipy import special
 
 import skeval
 from skeval.exceptions import SkevalWarning
@@ -40,7 +40,11 @@ def run(seed, study, n):
     X = rng.normal(size=(n, 1)) + rng.normal(size=(n, 10))
     X /= np.sqrt((X**2).mean(axis=0))
     eta = X @ COEFFICIENTS
-    y = eta + rng.normal(size=n) if study == "linear" else rng.random(n) < expit(eta)
+    y = (
+        eta + rng.normal(size=n)
+        if study == "linear"
+        else rng.random(n) < special.expit(eta)
+    )
     strategies = {
         "Universal mixture": skeval.UniversalMixture(),
         "Soft-rank": skeval.SoftRank(999, "likelihood_ratio", random_state=seed),

@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from common import markdown, repeat, with_error
-from scipy.special import expit, ndtr
+from scipy import special
 
 import skeval
 from skeval.datasets import make_multiverse
@@ -25,7 +25,7 @@ MISSPECIFIED = {
         z**2 + np.exp(z) * v,
     ),
     "Binary treatment; outcome variance depends on a confounder": lambda z, u, v: (
-        treat(u, expit(1.5 * z - 2)),
+        treat(u, special.expit(1.5 * z - 2)),
         z + np.exp(0.7 * z) * v,
     ),
     "15% treated, with three times the spread": lambda z, u, v: (
@@ -44,7 +44,7 @@ MISSPECIFIED = {
 
 
 def treat(normal, chance):
-    return 1.0 * (ndtr(normal) < chance)
+    return 1.0 * (special.ndtr(normal) < chance)
 
 
 def run_soft_rank(seed, case, permutations):
