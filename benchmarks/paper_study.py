@@ -70,8 +70,11 @@ def draw(study, runs):
         StudyDisplay.from_study(
             pd.DataFrame(rows, columns=columns), metric="mean_log_e", ax=ax
         )
-        ax.set(title=f"{study.title()}, coefficient {coefficient}", xlabel="n")
+        ax.set_title(f"{study.title()}, coefficient {coefficient}", loc="left")
         ax.set_yscale("symlog", linthresh=2)
+        ax.set_xlabel("n")
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.autoscale()
         if coefficient:
             ax.get_legend().remove()
     figure.savefig(IMAGES / f"paper_{study}.png", dpi=80)

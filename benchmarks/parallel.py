@@ -1,6 +1,6 @@
 """Whole analyses on two cores, against one.
 
-python benchmarks/parallel.py [grid soft_rank threads]
+python benchmarks/parallel.py [soft_rank grid threads]
 """
 
 import sys
@@ -10,6 +10,7 @@ from itertools import combinations
 
 import psutil
 from common import paper_sized, seconds
+from joblib.externals.loky import get_reusable_executor
 from threadpoolctl import threadpool_limits
 
 from skeval import ClosedEBH, ConditionalEBH, EValueTester, Multiverse, SoftRank
@@ -39,6 +40,8 @@ def watch_memory(peaks, done):
 
 def soft_rank():
     X, y = paper_sized()
+    (start,) = seconds(partial(EValueTester(n_jobs=2).fit, X, y), repeats=1)
+    print(f"Starting two workers: {start:.1f} s")
     for statistic in ("robust_score", "likelihood_ratio"):
         strategy, peaks, done = SoftRank(5000, statistic, 0), [], threading.Event()
         threading.Thread(target=watch_memory, args=(peaks, done)).start()
@@ -63,6 +66,7 @@ def threads():
 
 
 if __name__ == "__main__":
-    for benchmark in (grid, soft_rank, threads):
+    for benchmark in (soft_rank, grid, threads):
         if benchmark.__name__ in sys.argv or len(sys.argv) == 1:
             benchmark()
+            get_reusable_executor().shutdown()  # The next one starts its own workers.

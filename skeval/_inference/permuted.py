@@ -53,20 +53,19 @@ class NullModel:
         self.scores = fit.scores()
         self.weights = glm.family.given(glm.y, eta, None).information(eta)
 
-    @cached_property
     def _white(self) -> Array:
-        """The null's columns, orthonormal under the information weights."""
+        """Return the null's columns, orthonormal under the information weights."""
         return self.fit.glm.X @ self.fit.root
 
     @cached_property
     def _for_score(self) -> tuple[Array, Array]:
-        squares, white = self.scores**2, self._white
+        squares, white = self.scores**2, self._white()
         parts = [white * self.weights[:, None], white * squares[:, None], self.scores]
         return np.column_stack(parts), gram(white, squares)
 
     @cached_property
     def _for_ratio(self) -> Array:
-        return np.column_stack([self._white * self.weights[:, None], self.scores])
+        return np.column_stack([self._white() * self.weights[:, None], self.scores])
 
     def robust_score(self, columns: Array) -> Array:
         """Return z**2 / 2, for the score over its sandwich standard error."""
