@@ -248,6 +248,18 @@ def test_cautions(frame, y, params, code, remedy):
     assert code in row["caution"].split()
 
 
+@pytest.mark.filterwarnings("error::skeval.exceptions.ApproximationWarning")
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_a_fairly_rare_treatment_makes_only_the_boldest_selectors_warn(family):
+    rows = np.arange(8000)
+    frame = pd.DataFrame({"rare": rows < 300, "common": rows % 1000 < 500})
+    tester = EValueTester(family=family).fit(frame, 1 * (rows % 20 == 0))
+    assert tester.results_["caution"].tolist() == ["modest_sample", ""]
+    EBH().fit(tester.evidence_)
+    with pytest.warns(ApproximationWarning, match="spends nearly all of alpha"):
+        skeval.BH().fit(tester.evidence_)
+
+
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
 def test_sound_data_gets_no_warning(family):
     frame, y, _ = skeval.datasets.make_multiverse(2000, family=family, random_state=0)

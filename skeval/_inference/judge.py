@@ -106,6 +106,14 @@ def hypothesis_statuses(model: FittedModel) -> Array:
     return statuses
 
 
+def _judge_events(expected: Array) -> dict[str, Array]:
+    """Judge the events expected in the rows that carry each test."""
+    return {
+        "rare_treatment": expected < _RARE_EVENTS,
+        MODEST_SAMPLE: expected < _MODEST_EVENTS,
+    }
+
+
 @dataclass
 class Reviewer:
     """Finds the cautions for models that share a design and its hypotheses."""
@@ -138,7 +146,7 @@ class Reviewer:
         if family.name == "binomial":
             rate = shares @ family.variance(family.mean(fit.glm.predictor(fit.coef)))
             typical = y.mean() * (1 - y.mean())
-            return {"rare_treatment": rows * np.maximum(rate, typical) < _RARE_EVENTS}
+            return _judge_events(rows * np.maximum(rate, typical))
         residuals = fit.residuals() / np.sqrt(fit.dispersion)
         squares = residuals * residuals
         n, fourth = len(y), squares @ squares / len(y)
@@ -153,8 +161,7 @@ class Reviewer:
             chance = np.sqrt((2 + np.mean(1 / np.maximum(y, y.mean()))) / n)
             wide = mean > max(_VARIANCE_RATIO, 1 + z * chance)
             found["overdispersion"] = np.array(wide and family.additive)
-            found["rare_treatment"] = rows * y.mean() < _RARE_EVENTS
-            return found
+            return found | _judge_events(rows * y.mean())
         own = 0.0  # The skewness that the family expects is no fault.
         if not family.is_linear:
             mu = family.mean(fit.glm.predictor(fit.coef))
@@ -189,6 +196,7 @@ class Reviewer:
         if not model._robust:
             based = self._model_based(model._fit)
             found |= {k: v[tested] if v.ndim else v for k, v in based.items()}
+            modest = modest | found.pop(MODEST_SAMPLE, False)
         else:
             units = self._effective_units(model)
             few, modest = units < _EFFECTIVE_UNITS, modest | (units < _MODEST_UNITS)
