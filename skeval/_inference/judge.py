@@ -11,12 +11,6 @@ from scipy import special
 
 from skeval._data.design import Design
 from skeval._inference.fit import Fit
-from skeval._inference.influence import (
-    effective_units,
-    expected_units,
-    robust_influence,
-    sum_in_clusters,
-)
 from skeval._inference.model import FittedModel
 from skeval._linalg import tested_columns
 from skeval._typing import Array
@@ -172,17 +166,6 @@ class Reviewer:
         error += 3.7 * (squares @ residuals / n - own) ** 2 * skew
         return found | {"skewed": error > _TAIL_ERROR}
 
-    def _effective_units(self, model: FittedModel) -> Array:
-        """Count the clusters or rows that would carry each variance equally."""
-        fit, counts = model._fit, []
-        scores = fit.finite.scores()
-        for hypothesis in model._hypotheses:
-            values = robust_influence(fit, scores, hypothesis, self.design)
-            counts.append(
-                effective_units(sum_in_clusters(values, self.design.clusters))
-            )
-        return np.minimum(counts, expected_units(fit, model.constraints, self.design))
-
     def cautions(self, model: FittedModel, tested: Array) -> list[str]:
         """Name the cautions for each hypothesis; `tested` masks `matrices`."""
         family, y = model.glm.family, model.glm.y
@@ -198,7 +181,7 @@ class Reviewer:
             found |= {k: v[tested] if v.ndim else v for k, v in based.items()}
             modest = modest | found.pop(MODEST_SAMPLE, False)
         else:
-            units = self._effective_units(model)
+            units = model._units
             few, modest = units < _EFFECTIVE_UNITS, modest | (units < _MODEST_UNITS)
             if self.design.clusters is None:
                 found["few_effective_rows"] = few

@@ -11,6 +11,7 @@ from scipy import special
 from skeval._data.design import Design, Hypothesis
 from skeval._inference.fit import Fit, null_maxima
 from skeval._inference.influence import (
+    effective_units,
     expected_units,
     robust_influence,
     sum_in_clusters,
@@ -68,6 +69,7 @@ class FittedModel:
     _estimates: Array  # Of the first row of each constraint.
     _errors: Array
     _separated: Array
+    _units: Array  # The clusters or rows that, in effect, carry a robust variance.
     statistics: Array
     df: Array
     df_residual: float
@@ -114,7 +116,7 @@ class FittedModel:
     def _keep(self, mask: Array) -> "FittedModel":
         if mask.all():
             return self
-        names = ("_estimates", "_errors", "_separated", "statistics", "df")
+        names = ("_estimates", "_errors", "_separated", "_units", "statistics", "df")
         arrays: dict[str, Any] = {name: getattr(self, name)[mask] for name in names}
         kept = [h for h, keep in zip(self._hypotheses, mask, strict=True) if keep]
         return replace(self, _hypotheses=kept, **arrays)
@@ -134,13 +136,17 @@ def _wald(estimate: Array, factor: Array) -> float:
 
 def _sandwich_tests(
     fit: Fit, design: Design, hypotheses: list[Hypothesis], separated: Array
-) -> tuple[Array, Array]:
-    """Return Wald statistics and standard errors, as R's survey::svyglm does."""
-    forms, errors = np.full((2, len(hypotheses)), np.nan)
+) -> tuple[Array, Array, Array]:
+    """Return Wald statistics and standard errors, as R's survey::svyglm does.
+
+    With them come the effective numbers of units: the lesser of expected and seen.
+    """
+    forms, errors, carriers = np.full((3, len(hypotheses)), np.nan)
     scores, units = fit.finite.scores(), design.n_units
     finite = np.flatnonzero(~separated)
-    carriers = expected_units(fit, [hypotheses[j].matrix for j in finite], design)
-    for j in finite[carriers > _ONE_UNIT]:
+    matrices = [hypotheses[j].matrix for j in finite]
+    carriers[finite] = expected_units(fit, matrices, design)
+    for j in np.flatnonzero(carriers > _ONE_UNIT):
         matrix = hypotheses[j].matrix
         values = robust_influence(fit, scores, hypotheses[j], design)
         factor = sum_in_clusters(values, design.clusters) * np.sqrt(units / (units - 1))
@@ -151,7 +157,9 @@ def _sandwich_tests(
         ).all():
             forms[j] = _wald(matrix @ fit.coef, factor)
             errors[j] = np.linalg.norm(factor[0])
-    return forms, errors
+        if not np.isnan(forms[j]):
+            carriers[j] = min(carriers[j], effective_units(factor))
+    return forms, errors, carriers
 
 
 def run_tests(
@@ -168,7 +176,7 @@ def run_tests(
     inner = [fit.on_finite(matrix) for matrix in matrices]
     df = np.array([len(matrix) for matrix in matrices])
     separated = np.array([len(matrix) for matrix in inner]) < df
-    estimates, errors = np.full((2, len(df)), np.nan)
+    estimates, errors, units = np.full((3, len(df)), np.nan)
     if not separated.all():
         firsts = np.array([inner[j][0] for j in np.flatnonzero(~separated)])
         estimates[~separated] = firsts @ finite.coef
@@ -178,7 +186,7 @@ def run_tests(
     df_residual = float(fit.df_residual) if family.free_dispersion else np.inf
     if robust:
         df_residual = design.n_units - len(fit.coef)
-        forms, errors = _sandwich_tests(fit, design, hypotheses, separated)
+        forms, errors, units = _sandwich_tests(fit, design, hypotheses, separated)
     elif family.is_linear:  # The likelihood is quadratic, so no refit is needed.
         forms = (estimates / errors) ** 2
         for j in np.flatnonzero(df > 1):
@@ -192,6 +200,17 @@ def run_tests(
         estimates[j] = np.copysign(np.inf, matrices[j][0] @ fit.coef)
     statistics = forms / df if np.isfinite(df_residual) else forms
     return FittedModel(
-        *(outcome, backend, fit, design, hypotheses, robust),
-        *(estimates, errors, separated, statistics, df, df_residual),
+        outcome=outcome,
+        backend=backend,
+        _fit=fit,
+        _design=design,
+        _hypotheses=hypotheses,
+        _robust=robust,
+        _estimates=estimates,
+        _errors=errors,
+        _separated=separated,
+        _units=units,
+        statistics=statistics,
+        df=df,
+        df_residual=df_residual,
     )
