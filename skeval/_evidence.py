@@ -28,6 +28,11 @@ def choice_columns(table: pd.DataFrame) -> list[str]:
     return [c for c in table if c == "specification" or str(c).startswith("param_")]
 
 
+def param_columns(table: pd.DataFrame) -> list[str]:
+    """Return those of them that name a choice, without the specification's number."""
+    return [c for c in choice_columns(table) if c != "specification"]
+
+
 def _as_text(value: Any) -> str:
     """Spell a label so that it survives a CSV file, where 1 can become 1.0."""
     if pd.isna(value) is True:
@@ -37,10 +42,9 @@ def _as_text(value: Any) -> str:
 
 def hypothesis_names(table: pd.DataFrame) -> list[tuple[str, ...]]:
     """Identify each row by its labels, whatever their types, or refuse repeats."""
-    choices = sorted(choice_columns(table))
     # The numbers of a grid's points matter only if it lists one point twice.
-    for columns in ([c for c in choices if c != "specification"], choices):
-        labels = table[columns + KEYS].astype(object).to_numpy()
+    for columns in (param_columns(table), choice_columns(table)):
+        labels = table[sorted(columns) + KEYS].astype(object).to_numpy()
         names = [tuple(map(_as_text, row)) for row in labels]
         twice = [name for name, count in Counter(names).items() if count > 1]
         if not twice:

@@ -3,12 +3,13 @@
 import html
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skeval._checks import listing
-from skeval._evidence import choice_columns
+from skeval._evidence import param_columns
 from skeval._inference.judge import CAUTIONS, STATUSES
 from skeval.exceptions import ApproximationWarning, FitError, StatusWarning
 
@@ -62,6 +63,11 @@ class Summary(str):
         return f"<pre>{html.escape(self)}</pre>"
 
 
+def texts(values: Any) -> list[str]:
+    """Spell labels as they are, and missing ones as nothing."""
+    return ["" if pd.isna(value) is True else str(value) for value in values]
+
+
 def _number(value: float) -> str:
     if np.isnan(value):
         return "-"
@@ -78,12 +84,9 @@ def _from_log(log_value: float) -> str:
 
 
 def _hypothesis_cells(table: pd.DataFrame) -> dict[str, list[str]]:
-    labels = [c for c in choice_columns(table) if c != "specification"]
-    labels += ["outcome", "treatment"]
+    labels = [*param_columns(table), "outcome", "treatment"]
     labels += ["effect", "subgroup"] * bool((table["effect"] != "average").any())
-    cells = {
-        c: ["" if pd.isna(v) is True else str(v) for v in table[c]] for c in labels
-    }
+    cells = {c: texts(table[c]) for c in labels}
     scales = [
         measure(*pair) for pair in zip(table["family"], table["link"], strict=True)
     ]
@@ -141,7 +144,7 @@ def summarise(table: pd.DataFrame, title: str, intervals: str = "") -> Summary:
         ]
         cells |= {"note": flags} if any(flags) else {}
         notes = [f"Intervals: {intervals}."] * bool(intervals) + _notes(table)
-    columns = [[name, *texts] for name, texts in cells.items()]
-    padded = [np.char.ljust(texts, max(map(len, texts))) for texts in columns]
+    columns = [[name, *values] for name, values in cells.items()]
+    padded = [np.char.ljust(column, max(map(len, column))) for column in columns]
     lines = ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
     return Summary("\n".join([title, "", *lines, *[""] * bool(notes), *notes]))

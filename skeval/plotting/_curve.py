@@ -9,6 +9,7 @@ import pandas as pd
 
 from skeval._checks import listing
 from skeval._evidence import KEYS
+from skeval._report import texts
 from skeval.exceptions import InputError
 from skeval.plotting._canvas import (
     COLORS,
@@ -22,14 +23,17 @@ from skeval.plotting._canvas import (
     style,
     text_width,
 )
-from skeval.plotting._estimates import check_style, draw_estimates, estimate_keys
+from skeval.plotting._estimates import (
+    EstimatesDisplay,
+    check_style,
+    draw_estimates,
+    estimate_keys,
+)
 from skeval.plotting._tables import (
     choices_of,
     discoveries,
-    find_results,
     numbers,
     read_estimates,
-    texts,
     varying,
 )
 
@@ -69,7 +73,7 @@ def _sorted(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
     return table.sort_values(columns, key=rank, kind="stable")
 
 
-class SpecificationCurveDisplay:
+class SpecificationCurveDisplay(EstimatesDisplay):
     """The estimates of a multiverse in order, above the choices that gave them.
 
     Parameters
@@ -101,30 +105,6 @@ class SpecificationCurveDisplay:
     >>> [label.get_text() for label in display.axes_[1].get_yticklabels()]
     ['controls', 'none', 'basic']
     """
-
-    def __init__(self, results: pd.DataFrame, *, intervals: str = "") -> None:
-        self.results = results
-        self.intervals = intervals
-
-    @classmethod
-    def from_estimator(
-        cls, estimator: Any, *, ax: Any = None, **options: Any
-    ) -> "SpecificationCurveDisplay":
-        """Draw the results of a fitted estimator.
-
-        Parameters
-        ----------
-        estimator : Multiverse, selector, tester, a Pipeline with one, or Evidence
-            With a selector, the discoveries are marked.
-        ax, **options
-            As for `plot`.
-
-        Returns
-        -------
-        SpecificationCurveDisplay
-        """
-        results, intervals, _ = find_results(estimator)
-        return cls(results, intervals=intervals).plot(ax, **options)
 
     def plot(
         self,

@@ -1,8 +1,9 @@
 """Draw estimates and their intervals along either axis."""
 
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from skeval._checks import check_values
 from skeval._typing import Array
 from skeval.exceptions import InputError
 from skeval.plotting._canvas import GREY, discovery_keys, key, mark, padded, style
-from skeval.plotting._tables import discoveries, numbers
+from skeval.plotting._tables import discoveries, find_results, numbers
 
 # A log ratio beyond this is drawn as an arrow, so that the axis cannot overflow.
 _MAX_LOG_RATIO = 50
@@ -24,6 +25,41 @@ _ARROWS = {
     "estimate_arrow": "estimate beyond the axis",
 }
 _COLUMNS = "estimate", "ci_low", "ci_high"
+
+Display = TypeVar("Display", bound="EstimatesDisplay")
+
+
+class EstimatesDisplay(ABC):
+    """A display of a results table's estimates and intervals."""
+
+    def __init__(self, results: pd.DataFrame, *, intervals: str = "") -> None:
+        self.results = results
+        self.intervals = intervals
+
+    @abstractmethod
+    def plot(self: Display, ax: Any = None) -> Display:
+        """Draw the table."""
+
+    @classmethod
+    def from_estimator(
+        cls: type[Display], estimator: Any, *, ax: Any = None, **options: Any
+    ) -> Display:
+        """Draw the results of a fitted estimator.
+
+        Parameters
+        ----------
+        estimator : selector, tester, Multiverse, a Pipeline with one, or Evidence
+            With a selector, the discoveries are marked.
+        ax, **options
+            As for `plot`.
+
+        Returns
+        -------
+        display
+            An instance of this class.
+        """
+        results, intervals, _ = find_results(estimator)
+        return cls(results, intervals=intervals).plot(ax, **options)
 
 
 def check_style(colors: Any, limits: Any, ratio: bool) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skeval._checks import check_count
+from skeval._report import texts
 from skeval.plotting._canvas import (
     COLORS,
     GREY,
@@ -18,14 +19,17 @@ from skeval.plotting._canvas import (
     make_axes,
     text_width,
 )
-from skeval.plotting._estimates import check_style, draw_estimates, estimate_keys
+from skeval.plotting._estimates import (
+    EstimatesDisplay,
+    check_style,
+    draw_estimates,
+    estimate_keys,
+)
 from skeval.plotting._tables import (
     choices_of,
     discoveries,
-    find_results,
     numbers,
     read_estimates,
-    texts,
     varying,
 )
 
@@ -67,7 +71,7 @@ def _write_notes(ax: Any, rows: pd.DataFrame, color: Any) -> None:
         )
 
 
-class ForestDisplay:
+class ForestDisplay(EstimatesDisplay):
     """Estimates and intervals, with a panel for each outcome.
 
     Every hypothesis has a row. One with no estimate says why, and a value beyond
@@ -99,30 +103,6 @@ class ForestDisplay:
     >>> len(ForestDisplay.from_estimator(selector).axes_)
     2
     """
-
-    def __init__(self, results: pd.DataFrame, *, intervals: str = "") -> None:
-        self.results = results
-        self.intervals = intervals
-
-    @classmethod
-    def from_estimator(
-        cls, estimator: Any, *, ax: Any = None, **options: Any
-    ) -> "ForestDisplay":
-        """Draw the results of a fitted estimator.
-
-        Parameters
-        ----------
-        estimator : selector, tester, Multiverse, a Pipeline with one, or Evidence
-            With a selector, the discoveries are marked.
-        ax, **options
-            As for `plot`.
-
-        Returns
-        -------
-        ForestDisplay
-        """
-        results, intervals, _ = find_results(estimator)
-        return cls(results, intervals=intervals).plot(ax, **options)
 
     def plot(
         self,

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skeval._checks import check_number, check_option, check_values
+from skeval._report import texts
 from skeval.exceptions import InputError
 from skeval.plotting._canvas import (
     GREY,
@@ -16,7 +17,7 @@ from skeval.plotting._canvas import (
     mark,
     text_width,
 )
-from skeval.plotting._tables import numbers, read_table, texts
+from skeval.plotting._tables import numbers, read_table
 
 _NAMES = {
     "fdr": "false discovery rate",

@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 from skeval._base_tester import BaseTester
 from skeval._checks import listing
 from skeval._data.frames import as_frame, has_names
-from skeval._evidence import COLUMNS, Evidence, choice_columns, find_evidence
-from skeval._report import measure
+from skeval._evidence import COLUMNS, Evidence, find_evidence, param_columns
+from skeval._report import measure, texts
 from skeval._selectors.base import BaseSelector
 from skeval._typing import Array
 from skeval.exceptions import InputError
@@ -97,15 +97,9 @@ def read_estimates(results: Any) -> pd.DataFrame:
     return table
 
 
-def texts(values: Any) -> list[str]:
-    """Spell labels as they are, and missing ones as nothing."""
-    return ["" if pd.isna(value) is True else str(value) for value in values]
-
-
 def choices_of(table: pd.DataFrame) -> list[str]:
     """Return the columns of a grid's choices, and of `compare_strategies`."""
-    named = [name for name in choice_columns(table) if name != "specification"]
-    return named + ["strategy"] * ("strategy" in table)
+    return param_columns(table) + ["strategy"] * ("strategy" in table)
 
 
 def varying(table: pd.DataFrame, columns: Sequence[str]) -> list[str]:
