@@ -1,6 +1,7 @@
 """Multiverse analysis with e-values, in the manner of scikit-learn."""
 
 from skeval import (
+    _compat,
     backends,
     datasets,
     exceptions,
@@ -9,11 +10,9 @@ from skeval import (
     simulation,
     strategies,
 )
-from skeval._compare import compare_strategies
-from skeval._evidence import Evidence
-from skeval._make_roles import make_roles
-from skeval._merge import merge_evidence
-from skeval._multiverse import Multiverse
+from skeval._data.make_roles import make_roles
+from skeval._results.evidence import Evidence
+from skeval._results.merge import merge_evidence
 from skeval._selectors import (
     BH,
     BY,
@@ -23,7 +22,9 @@ from skeval._selectors import (
     ConditionalEBH,
     RefinedEBH,
 )
-from skeval._tester import EValueTester
+from skeval._testers.compare import compare_strategies
+from skeval._testers.multiverse import Multiverse
+from skeval._testers.single import EValueTester
 from skeval.strategies import (
     Average,
     InverseRootCalibrator,
@@ -36,6 +37,8 @@ from skeval.strategies import (
 )
 
 __version__ = "0.1.0"
+
+_compat.install()
 
 __all__ = [
     "BH",

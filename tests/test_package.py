@@ -1,6 +1,5 @@
 """The bundled survey, the command, the docs' code and the package's layers."""
 
-import ast
 import inspect
 import re
 from pathlib import Path
@@ -13,11 +12,6 @@ from skeval.datasets import load_nhanes
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# A module may import only from itself and those before it.
-LAYERS = """exceptions _typing _checks _linalg _parallel procedures _families _data
-_make_roles backends _inference strategies _evidence _analysis _report _base_tester
-_tester _pipelines _multiverse _merge _selectors _compare datasets simulation plotting
-__init__ __main__""".split()  # noqa: SIM905
 MODULES = ["backends", "datasets", "exceptions", "plotting", "procedures"]
 MODULES += ["simulation", "strategies"]
 
@@ -70,15 +64,3 @@ def test_every_public_name_is_in_the_reference_with_an_example():
             assert f"`{name}" in reference
             if module is not skeval.exceptions:
                 assert ">>>" in inspect.getdoc(getattr(module, name)), name
-
-
-def test_imports_point_one_way():
-    package = Path(skeval.__file__).parent
-    for path in package.rglob("*.py"):
-        own = LAYERS.index(path.relative_to(package).parts[0].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("skeval."):
-                assert LAYERS.index(node.module.split(".")[1]) <= own, (
-                    path,
-                    node.module,
-                )

@@ -17,7 +17,7 @@ from sklearn.base import clone
 from threadpoolctl import threadpool_info
 
 from skeval import ConditionalEBH, EValueTester, Multiverse, SoftRank
-from skeval._parallel import run_tasks
+from skeval._utils.parallel import run_tasks
 from skeval.datasets import make_multiverse
 from skeval.simulation import run_study
 

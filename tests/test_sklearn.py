@@ -218,7 +218,7 @@ def test_a_minimal_backend_works_with_every_strategy(strategy):
 def test_refits_that_do_not_converge_go_back_to_the_backend(monkeypatch):
     params = {**ROLES, "strategy": skeval.SoftRank(5, "likelihood_ratio", 0)}
     expected = results(X, Y["binomial"], **params)
-    monkeypatch.setattr("skeval._inference.newton._MAX_BATCH_STEPS", 0)
+    monkeypatch.setattr("skeval._fitting.newton._MAX_BATCH_STEPS", 0)
     assert_same(results(X, Y["binomial"], **params), expected)
 
 

@@ -15,8 +15,8 @@ from skeval._inference.influence import (
     sum_in_clusters,
 )
 from skeval._inference.model import run_tests
-from skeval._parallel import run_tasks
-from skeval._typing import Array
+from skeval._utils.parallel import run_tasks
+from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 
 MAX_COEFFICIENTS = 10_000
@@ -44,6 +44,7 @@ class Scores:
     z: Array
     correlation: Array
     groups: Array
+    n_units: float  # The independent rows or clusters behind the correlation.
 
 
 def check_correlation_size(df: Array, n_rows: int) -> None:
@@ -136,7 +137,10 @@ def correlate(parts: Sequence[Influence], statistics: Array) -> Scores:
     np.fill_diagonal(correlation, 1)
     groups = np.arange(len(parts)).repeat([len(part.estimates) for part in parts])
     return Scores(
-        np.concatenate([p.estimates for p in parts]) / errors, correlation, groups
+        np.concatenate([p.estimates for p in parts]) / errors,
+        correlation,
+        groups,
+        values.any(axis=0).sum(),
     )
 
 

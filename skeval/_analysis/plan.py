@@ -7,11 +7,11 @@ import numpy as np
 
 from skeval._data.dataset import Dataset, Outcome
 from skeval._data.design import Design, build_design, check_design_size, complete_rows
-from skeval._inference.fit import Fit, least_squares, maximise
+from skeval._fitting.fit import Fit, least_squares, maximise
 from skeval._inference.judge import status_after_fit, status_before_fit
-from skeval._linalg import blocks
-from skeval._parallel import count_workers
-from skeval._typing import Array
+from skeval._utils.linalg import blocks
+from skeval._utils.parallel import count_workers
+from skeval._utils.typing import Array
 from skeval.backends import GLM, Backend
 from skeval.exceptions import FitError
 

@@ -9,13 +9,13 @@ import pandas as pd
 
 from skeval._analysis.plan import Plan, Task
 from skeval._data.design import Design, Hypothesis
-from skeval._evidence import COLUMNS, KEYS
-from skeval._inference.fit import Fit
+from skeval._fitting.fit import Fit
 from skeval._inference.intervals import critical_statistic, interval_ends
 from skeval._inference.judge import Reviewer, hypothesis_statuses
 from skeval._inference.model import FittedModel, run_tests
-from skeval._parallel import run_tasks
-from skeval._typing import Array
+from skeval._results.columns import COLUMNS, KEYS
+from skeval._utils.parallel import run_tasks
+from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 from skeval.strategies import MixtureCalibrator, Strategy
 

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from skeval._checks import listing
-from skeval._typing import Array
+from skeval._utils.checks import listing
+from skeval._utils.typing import Array
 from skeval.exceptions import ColumnTypeError, InputError
 
 MAX_LEVELS = 100

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeval._checks import listing
 from skeval._data.columns import MAX_LEVELS, Column, as_binary, read_column
 from skeval._data.roles import Assignment, plain_names, unknown_name
 from skeval._families import Family, resolve_family
-from skeval._typing import Array
+from skeval._utils.checks import listing
+from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 
 

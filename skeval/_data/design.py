@@ -10,8 +10,8 @@ import numpy as np
 
 from skeval._data.columns import Column
 from skeval._data.dataset import Dataset
-from skeval._linalg import Basis, orthonormalise
-from skeval._typing import Array
+from skeval._utils.linalg import Basis, orthonormalise
+from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 
 EFFECTS = ("average", "subgroup", "heterogeneity")

@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
-from skeval._checks import listing
+from skeval._utils.checks import listing
 from skeval.exceptions import InputError
 
 # Keys of DataFrame.attrs. LABELS maps text back to a label that was not text.

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeval._checks import listing
 from skeval._data.frames import real_label
+from skeval._utils.checks import listing
 from skeval.exceptions import InputError, RoleWarning
 
 # Each role, with the argument that gives it.

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from skeval._typing import Array
+from skeval._utils.typing import Array
 
 
 def total(terms: Array, weights: Array | None) -> Array:

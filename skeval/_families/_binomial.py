@@ -5,7 +5,7 @@ from scipy import special
 
 from skeval._families._base import Family, total
 from skeval._families._links import LOG_ROOT_TWO_PI
-from skeval._typing import Array
+from skeval._utils.typing import Array
 
 
 class _Binary(Family):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize, special
 
 from skeval._families._base import Family, total
-from skeval._typing import Array
+from skeval._utils.typing import Array
 
 
 class Poisson(Family):

@@ -4,7 +4,7 @@ import glum
 import numpy as np
 from scipy import special
 
-from skeval._typing import Array
+from skeval._utils.typing import Array
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 

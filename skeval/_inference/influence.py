@@ -3,9 +3,9 @@
 import numpy as np
 
 from skeval._data.design import Design, Hypothesis
-from skeval._inference.fit import Fit, refit_one
-from skeval._linalg import inverse_root
-from skeval._typing import Array
+from skeval._fitting.fit import Fit, refit_one
+from skeval._utils.linalg import inverse_root
+from skeval._utils.typing import Array
 from skeval.backends import Backend
 
 

@@ -6,9 +6,9 @@ from contextlib import suppress
 import numpy as np
 from scipy import optimize
 
-from skeval._inference.fit import Fit, batches, constrained_starts, refit, refit_one
+from skeval._fitting.fit import Fit, batches, constrained_starts, refit, refit_one
 from skeval._inference.model import FittedModel
-from skeval._typing import Array
+from skeval._utils.typing import Array
 from skeval.backends import Backend
 from skeval.exceptions import FitError
 

@@ -10,41 +10,11 @@ import numpy as np
 from scipy import special
 
 from skeval._data.design import Design
-from skeval._inference.fit import Fit
+from skeval._fitting.fit import Fit
 from skeval._inference.model import FittedModel
-from skeval._linalg import tested_columns
-from skeval._typing import Array
+from skeval._utils.linalg import tested_columns
+from skeval._utils.typing import Array
 
-STATUSES = {
-    "separation": "an estimate is infinite; merge rare levels or drop rare columns",
-    "not_estimable": "the treatment is constant, or a linear function of other columns",
-    "no_rows": "no row is complete; look for a column that is mostly missing",
-    "too_few_rows": "there are no more rows than coefficients; use fewer columns",
-    "constant_outcome": "the outcome does not vary in the rows used",
-    "perfect_fit": "the columns give the outcome exactly; remove the one that leaks it",
-    "too_few_clusters": "too few clusters or rows carry the robust variance; merge "
-    "rare levels, or use fewer columns",
-    "fit_failed": "no maximum was found; try the family's default link",
-    "specification_failed": "the specification raised an error",
-}
-CAUTIONS = {
-    "few_events": "under 10 events (for other outcomes, rows) per coefficient; use "
-    "fewer controls or merge levels, or use UniversalSplit, which holds at any size",
-    "rare_treatment": "few events fall in the rows that carry the test; merge rare "
-    "levels or tame outlying values, or use UniversalSplit",
-    "overdispersion": "counts vary more than the family allows; use "
-    "family='negative_binomial' or covariance='robust'",
-    "unequal_variance": "the outcome varies more in the rows that carry the test; use "
-    "covariance='robust' or SoftRank",
-    "skewed": "a skewed outcome meets a rare or skewed treatment; transform the "
-    "outcome, or choose a family such as gamma",
-    "few_clusters": "few clusters carry the robust variance; p-values may be too small",
-    "few_effective_rows": "few rows carry the robust variance; trim weights, merge "
-    "rare levels or transform a skewed outcome",
-    "partly_estimable": "some contrasts cannot be estimated, and only the rest are "
-    "tested; see contrasts_, and merge levels that a subgroup lacks",
-    "no_interval": "an end of the interval could not be found, and is missing",
-}
 # Only the selectors that spend nearly all of alpha warn about this one.
 MODEST_SAMPLE = "modest_sample"
 # These cast no doubt on a p-value.

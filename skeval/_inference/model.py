@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from skeval._data.design import Design, Hypothesis
-from skeval._inference.fit import Fit, null_maxima
+from skeval._fitting.fit import Fit, null_maxima
 from skeval._inference.influence import (
     effective_units,
     expected_units,
@@ -17,7 +17,7 @@ from skeval._inference.influence import (
     sum_in_clusters,
 )
 from skeval._inference.tails import log_p_values
-from skeval._typing import Array
+from skeval._utils.typing import Array
 from skeval.backends import GLM, Backend
 
 # Under separation, a likelihood ratio this small means a flat profile.

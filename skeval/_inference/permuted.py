@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from skeval._inference.fit import Fit, climb, constrain, maximise
+from skeval._fitting.fit import Fit, climb, constrain, maximise
+from skeval._fitting.newton import ascend
 from skeval._inference.model import FittedModel
-from skeval._inference.newton import ascend
-from skeval._linalg import gram, orthonormalise
-from skeval._typing import Array
+from skeval._utils.linalg import gram, orthonormalise
+from skeval._utils.typing import Array
 
 _TOLERANCE = 1e-6
 

@@ -6,7 +6,7 @@ A finite `df_residual` means the F distribution, and infinity chi-square.
 import numpy as np
 from scipy import special
 
-from skeval._typing import Array
+from skeval._utils.typing import Array
 
 _NODES, _WEIGHTS = special.roots_laguerre(40)
 

@@ -11,12 +11,13 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skeval._checks import check_number, check_option, check_values, listing
 from skeval._data.frames import as_frame, check_columns, has_names
 from skeval._data.roles import plain_names
-from skeval._evidence import Evidence, find_evidence
-from skeval._report import Summary, summarise
-from skeval._typing import Array
+from skeval._results.evidence import Evidence
+from skeval._results.frame import find_evidence
+from skeval._results.summary import Summary, summarise
+from skeval._utils.checks import check_number, check_option, check_values, listing
+from skeval._utils.typing import Array
 from skeval.exceptions import InputError, SelectionWarning
 from skeval.procedures._step_up import fill_missing
 

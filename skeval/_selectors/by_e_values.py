@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skeval._selectors.base import BaseSelector
-from skeval._typing import Array
+from skeval._utils.typing import Array
 from skeval.exceptions import InputError, SelectionWarning
 from skeval.procedures import closed_ebh, ebh, refined_ebh
 from skeval.procedures._closed_ebh import is_reportable

@@ -6,10 +6,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from skeval._evidence import Evidence, EvidenceFrame
-from skeval._inference.judge import HARMLESS
+from skeval._results.evidence import Evidence
+from skeval._results.frame import EvidenceFrame
 from skeval._selectors.base import BaseSelector
-from skeval._typing import Array
+from skeval._utils.codes import is_doubtful
+from skeval._utils.typing import Array
 from skeval.exceptions import ApproximationWarning, InputError
 from skeval.procedures import closed_by, ebh
 from skeval.procedures._conditional import MAX_TESTS, conditional_e_values
@@ -29,7 +30,7 @@ class _PValueSelector(BaseSelector):
                 "evidence does. Use ClosedEBH."
             )
         cautions = evidence.results["caution"] if self._spends_alpha else []
-        if count := sum(not HARMLESS.issuperset(codes.split()) for codes in cautions):
+        if count := sum(map(is_doubtful, cautions)):
             warnings.warn(
                 f"{name} spends nearly all of alpha. For {count} of {len(evidence)} "
                 "hypotheses the sample may be too small for the chi-square or normal "
@@ -138,7 +139,7 @@ class ConditionalEBH(_PValueSelector):
     _spends_alpha = True
 
     def _select(self, values: Array, table: pd.DataFrame, source: Any) -> Array:
-        if not isinstance(source, EvidenceFrame) or source._scores is None:
+        if not isinstance(source, EvidenceFrame) or source.rows is None:
             raise InputError(
                 "ConditionalEBH needs the rows, to estimate how the tests correlate. "
                 "Put it directly after the tester in a pipeline, fit it to the frame "
@@ -146,7 +147,7 @@ class ConditionalEBH(_PValueSelector):
                 "use ClosedBY or skeval.procedures.conditional_ebh."
             )
         check_size(len(values), MAX_TESTS, "ConditionalEBH")
-        scores = source._scores()
+        scores = source.rows.scores()
         self.e_values_ = conditional_e_values(
             np.nan_to_num(scores.z),
             scores.correlation,

@@ -7,8 +7,8 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from skeval._families import Family
-from skeval._linalg import blocks, gram
-from skeval._typing import Array
+from skeval._utils.linalg import blocks, gram
+from skeval._utils.typing import Array
 
 _CACHE_CELLS = 2**15
 

@@ -5,8 +5,8 @@ import warnings
 import glum
 import numpy as np
 
-from skeval._checks import check_count, check_number, check_option
-from skeval._typing import Array
+from skeval._utils.checks import check_count, check_number, check_option
+from skeval._utils.typing import Array
 from skeval.backends._base import GLM, Backend
 
 

@@ -7,16 +7,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from skeval._checks import (
+from skeval._data.design import EFFECTS, plan_keys
+from skeval._results.columns import KEYS
+from skeval._utils.checks import (
     check_count,
     check_number,
     check_option,
     check_values,
     draw_seed,
 )
-from skeval._data.design import EFFECTS, plan_keys
-from skeval._evidence import KEYS
-from skeval._typing import Array
+from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 
 

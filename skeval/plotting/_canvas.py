@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skeval._typing import Array
+from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 
 #: Okabe and Ito's colours, with the faintest last.

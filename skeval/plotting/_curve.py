@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeval._checks import listing
-from skeval._evidence import KEYS
-from skeval._report import texts
+from skeval._results.columns import KEYS
+from skeval._results.summary import texts
+from skeval._utils.checks import listing
 from skeval.exceptions import InputError
 from skeval.plotting._canvas import (
     COLORS,

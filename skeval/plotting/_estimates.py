@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from skeval._checks import check_values
-from skeval._typing import Array
+from skeval._utils.checks import check_values
+from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 from skeval.plotting._canvas import GREY, discovery_keys, key, mark, padded, style
 from skeval.plotting._tables import discoveries, find_results, numbers

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeval._checks import check_number, check_option, check_values
-from skeval._typing import Array
+from skeval._utils.checks import check_number, check_option, check_values
+from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 from skeval.plotting._canvas import (
     GREY,

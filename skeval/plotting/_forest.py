@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeval._checks import check_count
-from skeval._report import texts
+from skeval._results.summary import texts
+from skeval._utils.checks import check_count
 from skeval.plotting._canvas import (
     COLORS,
     GREY,

@@ -8,13 +8,15 @@ import pandas as pd
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from skeval._base_tester import BaseTester
-from skeval._checks import listing
 from skeval._data.frames import as_frame, has_names
-from skeval._evidence import COLUMNS, Evidence, find_evidence, param_columns
-from skeval._report import measure, texts
+from skeval._results.columns import COLUMNS, param_columns
+from skeval._results.evidence import Evidence
+from skeval._results.frame import find_evidence
+from skeval._results.summary import measure, texts
 from skeval._selectors.base import BaseSelector
-from skeval._typing import Array
+from skeval._testers.base import BaseTester
+from skeval._utils.checks import listing
+from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 
 

@@ -11,7 +11,7 @@ The worst A of each size takes the largest p-values inside R and outside it.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skeval._typing import Array
+from skeval._utils.typing import Array
 from skeval.procedures._step_up import (
     SLACK,
     bh_count,

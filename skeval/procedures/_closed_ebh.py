@@ -8,8 +8,8 @@ smallest inside, and every e-value outside that is under r / (alpha k).
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skeval._checks import check_number
-from skeval._typing import Array
+from skeval._utils.checks import check_number
+from skeval._utils.typing import Array
 from skeval.procedures._step_up import (
     SLACK,
     capped,

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from skeval._checks import check_number, check_values
-from skeval._typing import Array
+from skeval._utils.checks import check_number, check_values
+from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 from skeval.procedures._step_up import (
     SLACK,

@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skeval._checks import check_number, check_values
-from skeval._typing import Array
+from skeval._utils.checks import check_number, check_values
+from skeval._utils.typing import Array
 from skeval.exceptions import InputError, SelectionWarning
 
 # A value on a threshold is rejected, whatever the rounding.

@@ -8,7 +8,7 @@ from scipy import special
 
 from skeval._families import Family
 from skeval._inference.model import FittedModel
-from skeval._typing import Array
+from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 from skeval.strategies._base import Profile, Strategy
 

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from skeval._checks import check_values
 from skeval._families import Family
 from skeval._inference.model import FittedModel
 from skeval._inference.tails import log_p_values
-from skeval._typing import Array
+from skeval._utils.checks import check_values
+from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 
 Profile = Callable[[Array], Array]

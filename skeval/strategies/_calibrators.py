@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from skeval._checks import check_number
-from skeval._typing import Array
+from skeval._utils.checks import check_number
+from skeval._utils.typing import Array
 from skeval.strategies._base import Calibrator
 
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from skeval._checks import check_count, check_option, draw_seed
 from skeval._families import Family
 from skeval._inference.model import FittedModel
 from skeval._inference.permuted import NullModel
-from skeval._linalg import blocks, tested_columns
-from skeval._parallel import count_workers, run_tasks
-from skeval._typing import Array
+from skeval._utils.checks import check_count, check_option, draw_seed
+from skeval._utils.linalg import blocks, tested_columns
+from skeval._utils.parallel import count_workers, run_tasks
+from skeval._utils.typing import Array
 from skeval.exceptions import FitError
 from skeval.strategies._base import Strategy, require_likelihood
 

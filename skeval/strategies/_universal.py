@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from skeval._checks import check_count, check_number, draw_seed
 from skeval._families import Family
-from skeval._inference.fit import Fit, maximise, null_maxima
+from skeval._fitting.fit import Fit, maximise, null_maxima
+from skeval._fitting.newton import newton
 from skeval._inference.model import FittedModel
-from skeval._inference.newton import newton
-from skeval._linalg import Basis, orthonormalise
-from skeval._typing import Array
+from skeval._utils.checks import check_count, check_number, draw_seed
+from skeval._utils.linalg import Basis, orthonormalise
+from skeval._utils.typing import Array
 from skeval.exceptions import FitError, InputError
 from skeval.strategies._average import log_mean
 from skeval.strategies._base import Profile, Strategy, require_likelihood

@@ -2,35 +2,24 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skeval._checks import check_values, listing
 from skeval._data.frames import as_frame
-from skeval._typing import Array
+from skeval._results.columns import (
+    COLUMNS,
+    KEYS,
+    NUMBERS,
+    choice_columns,
+    param_columns,
+)
+from skeval._utils.checks import check_values, listing
+from skeval._utils.typing import Array
 from skeval.exceptions import InputError, SelectionWarning
-
-KEYS = ["outcome", "treatment", "effect", "subgroup"]
-_NUMBERS = [
-    *("estimate", "std_error", "ci_low", "ci_high", "statistic", "df"),
-    *("p_value", "log_p_value", "e_value", "log_e_value"),
-]
-COLUMNS = [*KEYS, *_NUMBERS, "family", "n_obs", "status"]
-COLUMNS += ["caution", "link", "event", "reference"]
-
-
-def choice_columns(table: pd.DataFrame) -> list[str]:
-    """Return the columns that say which specification of a grid a row is from."""
-    return [c for c in table if c == "specification" or str(c).startswith("param_")]
-
-
-def param_columns(table: pd.DataFrame) -> list[str]:
-    """Return those of them that name a choice, without the specification's number."""
-    return [c for c in choice_columns(table) if c != "specification"]
 
 
 def _as_text(value: Any) -> str:
@@ -96,6 +85,8 @@ class Evidence:
         The level and method of the intervals, where known.
     largest_e_value : float
         The most that the strategy can give.
+    details : dict or None
+        What was done, as plain data, for a selector's ``methods()``.
 
     Examples
     --------
@@ -110,6 +101,7 @@ class Evidence:
     adjusters: tuple[Hashable, ...] | None = field(default=None, kw_only=True)
     intervals: str = field(default="", kw_only=True)
     largest_e_value: float = field(default=np.inf, kw_only=True)
+    details: Mapping[str, Any] | None = field(default=None, kw_only=True)
 
     @property
     def results(self) -> pd.DataFrame:
@@ -168,7 +160,7 @@ class Evidence:
         table = frame.reindex(columns=choice_columns(frame) + COLUMNS)
         table = table.reset_index(drop=True)
         table.attrs = {}
-        for name in _NUMBERS:
+        for name in NUMBERS:
             table[name] = check_values(table[name], f"Column {name!r}", -np.inf)
         _restore_log(table, "e_value", np.inf)
         _restore_log(table, "p_value", 1)
@@ -180,27 +172,3 @@ class Evidence:
             table[name] = [default if pd.isna(v) else v for v in table[name]]
         hypothesis_names(table)
         return cls(table)
-
-
-class EvidenceFrame(pd.DataFrame):
-    """A tester's output: its input, with `evidence` attached.
-
-    There is no `_constructor`, so every operation gives a plain DataFrame.
-    """
-
-    _metadata: ClassVar[list[str]] = ["evidence", "_scores"]
-    evidence: Evidence
-    #: From `fit_transform` only: computes the correlation, from the rows.
-    _scores: Callable[[], Any] | None = None
-
-
-def find_evidence(source: Any) -> Evidence | None:
-    """Return the evidence in a tester, a pipeline with one, or a tester's output."""
-    if isinstance(source, Evidence):
-        return source
-    if isinstance(source, pd.DataFrame | pd.Series):
-        return source.evidence if isinstance(source, EvidenceFrame) else None
-    for _, step in getattr(source, "steps", [("", source)])[::-1]:
-        if isinstance(getattr(step, "evidence_", None), Evidence):
-            return step.evidence_
-    return None

@@ -4,7 +4,7 @@ from typing import Any
 
 from sklearn.pipeline import Pipeline
 
-from skeval._tester import EValueTester
+from skeval._testers.single import EValueTester
 from skeval.exceptions import InputError
 
 

@@ -8,14 +8,14 @@ import pandas as pd
 from skeval._analysis.correlation import Influence, influences
 from skeval._analysis.plan import Plan
 from skeval._analysis.tabulate import Request, Tables, tabulate
-from skeval._base_tester import BaseTester
-from skeval._checks import check_number, check_option
 from skeval._data.dataset import read_dataset
 from skeval._data.design import EFFECTS
 from skeval._data.frames import as_frame, has_names, read_tables
 from skeval._data.roles import ROLES, Assignment, assign_roles
-from skeval._evidence import Evidence
-from skeval._report import warn_about
+from skeval._results.evidence import Evidence
+from skeval._results.wording import warn_about
+from skeval._testers.base import BaseTester
+from skeval._utils.checks import check_number, check_option
 from skeval.backends import Backend, GlumBackend
 from skeval.exceptions import InputError, RoleWarning
 from skeval.strategies import MixtureCalibrator, Strategy

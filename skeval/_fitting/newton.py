@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skeval._linalg import inverse_root
-from skeval._typing import Array
+from skeval._utils.linalg import inverse_root
+from skeval._utils.typing import Array
 from skeval.backends import GLM
 from skeval.exceptions import FitError
 

@@ -5,10 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from skeval._inference.newton import ascend, newton
-from skeval._inference.separation import separated_rows
-from skeval._linalg import Basis, blocks, gram, inverse_root, null_space, orthonormalise
-from skeval._typing import Array
+from skeval._fitting.newton import ascend, newton
+from skeval._fitting.separation import separated_rows
+from skeval._utils.linalg import (
+    Basis,
+    blocks,
+    gram,
+    inverse_root,
+    null_space,
+    orthonormalise,
+)
+from skeval._utils.typing import Array
 from skeval.backends import GLM, Backend
 from skeval.exceptions import FitError
 

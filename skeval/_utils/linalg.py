@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from skeval._typing import Array
+from skeval._utils.typing import Array
 
 # As in R's lm: a direction this much shorter than a column is rounding error.
 RANK_TOLERANCE = 1e-7

@@ -12,17 +12,18 @@ from sklearn.base import clone
 
 from skeval._analysis.correlation import Influence
 from skeval._analysis.tabulate import CONTRAST_COLUMNS
-from skeval._base_tester import BaseTester
 from skeval._data.columns import read_column
 from skeval._data.dataset import cross
 from skeval._data.design import plan_keys
 from skeval._data.frames import as_frame, read_tables
 from skeval._data.roles import ROLES, split_prefixes
-from skeval._evidence import COLUMNS, KEYS, Evidence, pooled_adjusters
-from skeval._parallel import run_tasks
-from skeval._pipelines import feed_tester, final_tester
-from skeval._report import warn_about
-from skeval._tester import EValueTester
+from skeval._results.columns import COLUMNS, KEYS
+from skeval._results.evidence import Evidence, pooled_adjusters
+from skeval._results.wording import warn_about
+from skeval._testers.base import BaseTester
+from skeval._testers.pipelines import feed_tester, final_tester
+from skeval._testers.single import EValueTester
+from skeval._utils.parallel import run_tasks
 from skeval.exceptions import InputError
 
 MAX_SPECIFICATIONS = 100_000

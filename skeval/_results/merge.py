@@ -7,16 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeval._checks import check_option
-from skeval._evidence import (
-    COLUMNS,
-    KEYS,
-    Evidence,
-    choice_columns,
-    find_evidence,
-    hypothesis_names,
-    pooled_adjusters,
-)
+from skeval._results.columns import COLUMNS, KEYS, choice_columns
+from skeval._results.evidence import Evidence, hypothesis_names, pooled_adjusters
+from skeval._results.frame import find_evidence
+from skeval._utils.checks import check_option
 from skeval.exceptions import InputError, StatusWarning
 from skeval.strategies._average import log_mean
 

@@ -6,9 +6,8 @@ from typing import Any
 import pandas as pd
 from sklearn.base import clone
 
-from skeval._pipelines import feed_tester, final_tester
-from skeval._report import warn_about
-from skeval._selectors.base import BaseSelector
+from skeval._results.wording import warn_about
+from skeval._testers.pipelines import feed_tester, final_tester
 from skeval.exceptions import InputError
 from skeval.strategies import Strategy
 
@@ -19,7 +18,7 @@ def compare_strategies(
     X: Any,
     y: Any,
     *,
-    selector: BaseSelector | None = None,
+    selector: Any = None,
 ) -> pd.DataFrame:
     """Fit the models once, and compute the e-values of several strategies.
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import optimize, sparse
 
-from skeval._linalg import orthonormalise
-from skeval._typing import Array
+from skeval._utils.linalg import orthonormalise
+from skeval._utils.typing import Array
 from skeval.backends import GLM
 from skeval.exceptions import FitError
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeval._typing import Array
+from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 
 

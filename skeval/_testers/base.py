@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,12 @@ from skeval._analysis.correlation import (
     check_same_data,
     correlate,
 )
-from skeval._checks import check_number, check_option
 from skeval._data.frames import as_frame, check_columns
-from skeval._evidence import KEYS, Evidence, EvidenceFrame, choice_columns
-from skeval._report import Summary, summarise
+from skeval._results.columns import KEYS, choice_columns
+from skeval._results.evidence import Evidence
+from skeval._results.frame import EvidenceFrame
+from skeval._results.summary import Summary, summarise
+from skeval._utils.checks import check_number, check_option
 
 
 class BaseTester(
@@ -89,7 +92,9 @@ class BaseTester(
 
     def _with_rows(self, X: Any, y: Any) -> pd.DataFrame:
         frame = self.transform(X)
-        frame._scores = partial(BaseTester._scores, copy.copy(self), X, y)
+        frame.rows = SimpleNamespace(
+            scores=partial(BaseTester._scores, copy.copy(self), X, y)
+        )
         return frame
 
     def set_output(self, *, transform: str | None = None) -> Any:

@@ -1,47 +1,13 @@
 """Tell the user about a results table: warnings, and printable summaries."""
 
 import html
-import warnings
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skeval._checks import listing
-from skeval._evidence import param_columns
-from skeval._inference.judge import CAUTIONS, STATUSES
-from skeval.exceptions import ApproximationWarning, FitError, StatusWarning
-
-
-def _describe(table: pd.DataFrame, column: str, advice: Mapping[str, str]) -> str:
-    """Write a line for each code in a column, naming the hypotheses that have it."""
-    lines, cells = [], table[column].to_numpy(object)
-    distinct = set(cells)
-    for code, text in advice.items():
-        matching = [cell for cell in distinct if code in cell.split()]
-        if matching:
-            rows = table[table[column].isin(matching)]
-            pairs = zip(rows["outcome"], rows["treatment"], strict=True)
-            names = listing(dict.fromkeys(f"{y} ~ {x}" for y, x in pairs), 3)
-            lines.append(f"\n- {code}, {len(rows)} of {len(table)} ({names}): {text}.")
-    return "".join(lines)
-
-
-def warn_about(table: pd.DataFrame, on_error: str, failures: Sequence[str]) -> None:
-    """Warn once about statuses, or raise, and once about cautions."""
-    trouble = _describe(table, "status", STATUSES)
-    trouble += "".join(f"\n  {text}" for text in list(dict.fromkeys(failures))[:3])
-    if trouble and on_error == "raise":
-        raise FitError(
-            f"Some hypotheses are in trouble; on_error='warn' goes on.{trouble}"
-        )
-    if trouble:
-        message = "Some hypotheses are in trouble. They keep their rows and count in K."
-        warnings.warn(message + trouble, StatusWarning, stacklevel=4)
-    if doubts := _describe(table, "caution", CAUTIONS):
-        message = "Some results call for caution; see the caution column."
-        warnings.warn(message + doubts, ApproximationWarning, stacklevel=4)
+from skeval._results.columns import param_columns
+from skeval._results.wording import visible_codes
 
 
 def measure(family: str, link: str) -> tuple[str, bool]:
@@ -139,7 +105,7 @@ def summarise(table: pd.DataFrame, title: str, intervals: str = "") -> Summary:
     if full:
         cells["n"] = ["-" if pd.isna(n) else f"{n:,.0f}" for n in table["n_obs"]]
         flags = [
-            " ".join(code for code in f"{s} {c}".split() if code in STATUSES | CAUTIONS)
+            visible_codes(s, c)
             for s, c in zip(table["status"], table["caution"], strict=True)
         ]
         cells |= {"note": flags} if any(flags) else {}

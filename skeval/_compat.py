@@ -1,0 +1,29 @@
+"""What objects that earlier releases pickled need in order to open.
+
+A pickle names the module of each class, and holds only the attributes that
+existed when it was written.
+"""
+
+import sys
+from importlib import import_module
+from typing import Any
+
+_OLD_PATHS = {
+    "skeval._base_tester": "skeval._testers.base",
+    "skeval._evidence": "skeval._results.frame",
+    "skeval._make_roles": "skeval._data.make_roles",
+    "skeval._multiverse": "skeval._testers.multiverse",
+    "skeval._report": "skeval._results.summary",
+    "skeval._tester": "skeval._testers.single",
+}
+# They become class attributes, which an object without its own falls back on.
+_LATER_ARGUMENTS: dict[tuple[str, str], dict[str, Any]] = {}
+
+
+def install() -> None:
+    """Make the old paths importable, and give later arguments their defaults."""
+    for old, new in _OLD_PATHS.items():
+        sys.modules[old] = import_module(new)
+    for (module, kind), defaults in _LATER_ARGUMENTS.items():
+        for name, default in defaults.items():
+            setattr(getattr(import_module(module), kind), name, default)

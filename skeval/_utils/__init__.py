@@ -1,0 +1,1 @@
+"""Tools that know nothing of models: checks, linear algebra and workers."""

@@ -1,0 +1,57 @@
+"""The values of the ``status`` and ``caution`` columns."""
+
+from enum import Enum
+
+
+class Status(Enum):
+    """Whether a hypothesis was tested, and if not, why."""
+
+    OK = "ok"
+    SEPARATION = "separation"
+    BOUNDARY = "boundary"
+    NOT_ESTIMABLE = "not_estimable"
+    NO_ROWS = "no_rows"
+    TOO_FEW_ROWS = "too_few_rows"
+    CONSTANT_OUTCOME = "constant_outcome"
+    PERFECT_FIT = "perfect_fit"
+    TOO_FEW_CLUSTERS = "too_few_clusters"
+    SMALL_LEVELS = "small_levels"
+    FIT_FAILED = "fit_failed"
+    SPECIFICATION_FAILED = "specification_failed"
+
+
+class Caution(Enum):
+    """A reason to doubt a test that was computed, in the order of a table's cell."""
+
+    FEW_EVENTS = "few_events"
+    UNEQUAL_VARIANCE = "unequal_variance"
+    OVERDISPERSION = "overdispersion"
+    RARE_TREATMENT = "rare_treatment"
+    SKEWED = "skewed"
+    FEW_EFFECTIVE_ROWS = "few_effective_rows"
+    FEW_CLUSTERS = "few_clusters"
+    LOW_POWER = "low_power"
+    LONE_CLUSTER = "lone_cluster"
+    ON_BOUNDARY = "on_boundary"
+    NOT_COUNTS = "not_counts"
+    ORDERED_OUTCOME = "ordered_outcome"
+    PARTLY_ESTIMABLE = "partly_estimable"
+    MODEST_SAMPLE = "modest_sample"
+    NO_INTERVAL = "no_interval"
+
+
+#: These do not suggest that a p-value is too small.
+HARMLESS = frozenset(
+    {
+        Caution.LOW_POWER,
+        Caution.LONE_CLUSTER,
+        Caution.ORDERED_OUTCOME,
+        Caution.PARTLY_ESTIMABLE,
+        Caution.NO_INTERVAL,
+    }
+)
+
+
+def is_doubtful(cell: str) -> bool:
+    """Say whether a cell of the ``caution`` column casts doubt on its p-value."""
+    return not {caution.value for caution in HARMLESS}.issuperset(cell.split())
