@@ -1,116 +1,222 @@
-"""Tell the user about a results table: warnings, and printable summaries."""
+"""The summary of a results table: which columns it shows, and its notes."""
 
 import html
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from skeval._results.columns import param_columns
+from skeval._results.columns import KEYS, param_columns
+from skeval._results.digits import MISSING, estimate_and_ends, from_log, number
+from skeval._results.formats import Sheet, as_html, as_latex, as_markdown, as_text
+from skeval._results.phrases import (
+    TESTS,
+    between_subgroups,
+    choice_names,
+    clauses,
+    distinct,
+    dropped_rows,
+    measure,
+    texts,
+)
 from skeval._results.wording import visible_codes
+from skeval.exceptions import InputError
 
+#: A screen shows this many rows, as pandas does.
+MAX_SCREEN_ROWS = 60
+_VALUES = {
+    "p_value": "p",
+    "e_value": "e",
+    "conditional_e_value": "conditional e",
+    "adjusted": "adjusted",
+}
+_COUNTS = {
+    "n_pooled": "pooled",
+    "n_positive": "positive",
+    "n_negative": "negative",
+    "n_obs": "n",
+}
+_HEADINGS = [*KEYS, *_VALUES.values(), *_COUNTS.values()]
+_HEADINGS += ["measure", "estimate", "coefficient", "interval", "test", "note"]
 
-def measure(family: str, link: str) -> tuple[str, bool]:
-    """Name the scale on which to show an effect, and say whether it is a ratio."""
-    if link == "log":
-        kind = {"poisson": "rate", "negative_binomial": "rate", "binomial": "risk"}
-        return f"{kind.get(family, 'mean')} ratio", True
-    ratios = {"logit": "odds ratio", "cloglog": "hazard ratio"}
-    return ratios.get(link, "coefficient"), link in ratios
+Cells = dict[str, list[str]]
 
 
 class Summary(str):
-    """Text that shows as it prints, in a console or a notebook."""
+    """A table of results as text, which converts to other formats.
 
-    def __repr__(self) -> str:
-        return str(self)
+    The string holds every row. Printed, or shown in a console or a notebook, it
+    stops after 60 and says so.
+
+    Examples
+    --------
+    >>> from skeval import EBH
+    >>> EBH().fit([900, 2]).summary().to_frame()["e"].tolist()
+    ['900']
+    """
+
+    # One that an earlier release pickled has only its text.
+    _sheet: Sheet | None = None
+
+    def _whole(self) -> Sheet:
+        if self._sheet is None:
+            raise InputError("This summary holds only its text. Call summary() again.")
+        return self._sheet
+
+    def __str__(self) -> str:
+        if self._sheet is None:
+            return super().__str__()
+        return as_text(self._sheet.head(MAX_SCREEN_ROWS))
+
+    __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self)}</pre>"
+        if self._sheet is None:
+            return f"<pre>{html.escape(self)}</pre>"
+        return as_html(self._sheet.head(MAX_SCREEN_ROWS))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return every row as a DataFrame of text, rounded as it prints."""
+        return pd.DataFrame(self._whole().columns)
+
+    def to_markdown(self) -> str:
+        """Return the title, every row and the notes as Markdown."""
+        return as_markdown(self._whole())
+
+    def to_latex(self) -> str:
+        """Return the title, every row and the notes as LaTeX that needs no package."""
+        return as_latex(self._whole())
+
+    def to_html(self) -> str:
+        """Return the title, every row and the notes as HTML."""
+        return as_html(self._whole())
 
 
-def texts(values: Any) -> list[str]:
-    """Spell labels as they are, and missing ones as nothing."""
-    return ["" if pd.isna(value) is True else str(value) for value in values]
+def _label_cells(table: pd.DataFrame) -> Cells:
+    names = choice_names(param_columns(table), taken=_HEADINGS)
+    keys = KEYS if (table["effect"] != "average").any() else KEYS[:2]
+    names |= {key: key for key in keys}
+    return {name: texts(table[column]) for column, name in names.items()}
 
 
-def _number(value: float) -> str:
-    if np.isnan(value):
-        return "-"
-    if 1000 <= abs(value) < 1e6:
-        return f"{value:,.0f}"
-    return f"{value:#.3g}".rstrip(".")
+def _estimate_cells(table: pd.DataFrame) -> tuple[Cells, Cells]:
+    """Return the measures, if they differ, and the estimates with their intervals."""
+    values = table[["estimate", "ci_low", "ci_high"]].astype(float)
+    names, written = [], []
+    for family, link, effect, row in zip(
+        *(texts(table[column]) for column in ("family", "link", "effect")),
+        values.itertuples(index=False, name=None),
+        strict=True,
+    ):
+        name, ratio = measure(family, link)
+        if effect == "heterogeneity":
+            name = between_subgroups(name, ratio)
+        written.append(estimate_and_ends(row, ratio))
+        names.append("" if set(written[-1]) == {MISSING} else name)
+    kinds = set(names) - {""}
+    cells = {}
+    if values["estimate"].notna().any():
+        heading = next(iter(kinds)) if len(kinds) == 1 else "estimate"
+        cells[heading] = [estimate for estimate, _, _ in written]
+    if values[["ci_low", "ci_high"]].notna().any(axis=None):
+        cells["interval"] = [
+            MISSING if low == high == MISSING else f"[{low}, {high}]"
+            for _, low, high in written
+        ]
+    return {"measure": names} if len(kinds) > 1 else {}, cells
 
 
-def _from_log(log_value: float) -> str:
-    if not 700 < abs(log_value) < np.inf:
-        return _number(np.exp(log_value))
-    exponent, rest = divmod(log_value / np.log(10), 1)
-    return f"{10**rest:.2f}e{exponent:+.0f}"
-
-
-def _hypothesis_cells(table: pd.DataFrame) -> dict[str, list[str]]:
-    labels = [*param_columns(table), "outcome", "treatment"]
-    labels += ["effect", "subgroup"] * bool((table["effect"] != "average").any())
-    cells = {c: texts(table[c]) for c in labels}
-    scales = [
-        measure(*pair) for pair in zip(table["family"], table["link"], strict=True)
-    ]
-    names = [name for name, _ in scales]
-    if len(set(names)) > 1:
-        cells["measure"] = names
-
-    def shown(column: str) -> list[str]:
-        pairs = zip(table[column], scales, strict=True)
-        return [_from_log(v) if ratio else _number(v) for v, (_, ratio) in pairs]
-
-    if table["estimate"].notna().any():
-        cells[names[0] if len(set(names)) == 1 else "estimate"] = shown("estimate")
-    if table["ci_low"].notna().any():
-        ends = zip(shown("ci_low"), shown("ci_high"), strict=True)
-        cells["interval"] = ["-" if a == b == "-" else f"[{a}, {b}]" for a, b in ends]
+def _value_cells(table: pd.DataFrame) -> Cells:
+    cells = {}
+    for column, heading in (_VALUES | _COUNTS).items():
+        if column not in table or table[column].isna().all():
+            continue
+        values = table[column].astype(float)
+        if column in _COUNTS:
+            cells[heading] = [MISSING if pd.isna(n) else f"{n:,.0f}" for n in values]
+        elif f"log_{column}" in table:
+            cells[heading] = list(map(from_log, table[f"log_{column}"]))
+        else:
+            cells[heading] = list(map(number, values))
     return cells
 
 
-def _notes(table: pd.DataFrame) -> list[str]:
-    notes = []
-    if (table["df"] > 1).any():
-        notes.append("A test of several levels has no one estimate: see contrasts_.")
+def _remark_cells(table: pd.DataFrame) -> Cells:
+    cells = {}
+    if len(distinct(table, "test")) > 1:
+        cells["test"] = [test.replace("_", " ") for test in texts(table["test"])]
+    flags = list(map(visible_codes, table["status"], table["caution"]))
+    return cells | {"note": flags} if any(flags) else cells
+
+
+def _level_notes(table: pd.DataFrame) -> Iterator[str]:
+    """Say which value of an outcome is modelled, and what levels are compared with."""
+    ordinal = table["family"].isin(["ordinal"])
+    # A 0/1 outcome needs no explaining.
+    binary = ~ordinal & ~table["event"].isin([1])
+    for heading, rows, owner, column, joint in (
+        ("Events", table[binary], "outcome", "event", " = "),
+        ("Order, from low to high", table[ordinal], "outcome", "event", ": "),
+        ("References", table, "treatment", "reference", " = "),
+    ):
+        pairs = zip(texts(rows[owner]), texts(rows[column]), strict=True)
+        if named := clauses(f"{a}{joint}{b}" for a, b in pairs if b):
+            yield f"{heading}: {named}."
+
+
+def _row_notes(table: pd.DataFrame, intervals: str) -> Iterator[str]:
+    if intervals and table[["ci_low", "ci_high"]].notna().any(axis=None):
+        yield f"Intervals: {intervals}."
+    if "rejected" in table:
+        spans_null = (table["ci_low"] <= 0) & (table["ci_high"] >= 0)
+        if (spans_null & table["rejected"]).any():
+            note = (
+                "A discovery's interval can include no effect, as here: the selector "
+                "weighs the whole family, and an interval one test."
+            )
+            if "e-confidence" in intervals:
+                note += " E-confidence intervals are also wider than ordinary ones."
+            yield note
     if "conditional_e_value" in table:
-        notes.append(
-            "Selection used the conditional e, not e, so a discovery's interval can "
-            "include no effect."
-        )
-    for column, owner in (("event", "outcome"), ("reference", "treatment")):
-        pairs = table.loc[table[column].notna(), [owner, column]].to_numpy()
-        # A 0/1 outcome needs no explaining.
-        named = [f"{a} = {b}" for a, b in pairs if column != "event" or b != 1]
-        if named:
-            notes.append(f"{column.title()}s: {'; '.join(dict.fromkeys(named))}.")
-    return notes
+        yield "Selection used the conditional e, not e."
+    if (table["df"] > 1).any():
+        yield "A test of several levels has no one estimate: see contrasts_."
+    if "n_positive" in table:
+        yield "Positive and negative count the signs of the pooled estimates."
+    yield from _level_notes(table)
 
 
-def summarise(table: pd.DataFrame, title: str, intervals: str = "") -> Summary:
-    """Lay out rows of a results table, or of a table of the user's own values."""
-    if table.empty:
-        return Summary(title)
-    full = "treatment" in table
-    cells = _hypothesis_cells(table) if full else {"": list(map(str, table.index))}
-    for name in ("p_value", "e_value", "conditional_e_value"):
-        if name in table and table[name].notna().any():
-            logs = table.get(f"log_{name}")
-            values = map(_number, table[name]) if logs is None else map(_from_log, logs)
-            cells[name.replace("_value", "").replace("_", " ")] = list(values)
-    notes = []
-    if full:
-        cells["n"] = ["-" if pd.isna(n) else f"{n:,.0f}" for n in table["n_obs"]]
-        flags = [
-            visible_codes(s, c)
-            for s, c in zip(table["status"], table["caution"], strict=True)
-        ]
-        cells |= {"note": flags} if any(flags) else {}
-        notes = [f"Intervals: {intervals}."] * bool(intervals) + _notes(table)
-    columns = [[name, *values] for name, values in cells.items()]
-    padded = [np.char.ljust(column, max(map(len, column))) for column in columns]
-    lines = ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
-    return Summary("\n".join([title, "", *lines, *[""] * bool(notes), *notes]))
+def _family_notes(family: pd.DataFrame, details: Mapping[str, Any]) -> Iterator[str]:
+    if tests := [TESTS.get(test, test) for test in distinct(family, "test")]:
+        yield f"Test{'s' if len(tests) > 1 else ''}: {clauses(tests)}."
+    if dropped := dropped_rows(details):
+        yield dropped
+
+
+def summarise(
+    table: pd.DataFrame,
+    title: str,
+    intervals: str = "",
+    details: Mapping[str, Any] | None = None,
+    family: pd.DataFrame | None = None,
+) -> Summary:
+    """Lay out rows of a results table, or of a table of the user's own values.
+
+    If `table` is only some rows, `family` is all of them.
+    """
+    notes = list(_family_notes(table if family is None else family, details or {}))
+    labels: Cells = {}
+    numbers, remarks = _value_cells(table), {}
+    if len(table) and "treatment" in table:
+        measures, estimates = _estimate_cells(table)
+        labels, numbers = _label_cells(table) | measures, estimates | numbers
+        remarks = _remark_cells(table)
+        notes += _row_notes(table, intervals)
+    elif len(table):
+        labels = {"": list(map(str, table.index))}
+    if "adjusted" in numbers:
+        notes.append("Adjusted is the least alpha at which the row is a discovery.")
+    sheet = Sheet(title, labels | numbers | remarks, notes, len(labels), len(numbers))
+    summary = Summary(as_text(sheet))
+    summary._sheet = sheet
+    return summary

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skeval._results.columns import KEYS
-from skeval._results.summary import texts
+from skeval._results.phrases import texts
 from skeval._utils.checks import listing
 from skeval.exceptions import InputError
 from skeval.plotting._canvas import (

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeval._results.summary import texts
+from skeval._results.phrases import texts
 from skeval._utils.checks import check_count
 from skeval.plotting._canvas import (
     COLORS,

@@ -12,7 +12,7 @@ from skeval._data.frames import as_frame, has_names
 from skeval._results.columns import COLUMNS, param_columns
 from skeval._results.evidence import Evidence
 from skeval._results.frame import find_evidence
-from skeval._results.summary import measure, texts
+from skeval._results.phrases import measure, texts
 from skeval._selectors.base import BaseSelector
 from skeval._testers.base import BaseTester
 from skeval._utils.checks import listing

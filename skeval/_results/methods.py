@@ -1,0 +1,364 @@
+"""The methods paragraph of a paper, read from the fit.
+
+Each function writes the sentences on one subject, and none where the fit does not
+record it: a table from a file knows less than a fitted tester does.
+"""
+
+import html
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skeval._results import references as works
+from skeval._results.columns import param_columns
+from skeval._results.evidence import Evidence
+from skeval._results.phrases import (
+    TESTS,
+    choice_names,
+    clauses,
+    counted,
+    distinct,
+    dropped_rows,
+    series,
+    texts,
+)
+from skeval._results.references import cite, cited_in
+from skeval._results.wording import CAUTIONS
+
+Details = Mapping[str, Any]
+
+_MODELS = {
+    ("gaussian", "identity"): "linear regression",
+    ("binomial", "logit"): "logistic regression",
+    ("binomial", "probit"): "probit regression",
+    ("poisson", "log"): "Poisson regression",
+    ("negative_binomial", "log"): "negative binomial regression",
+    ("ordinal", "logit"): f"cumulative logit regression {cite(works.MCCULLAGH)}",
+    ("ordinal", "probit"): f"cumulative probit regression {cite(works.MCCULLAGH)}",
+}
+_ROLES = {
+    "controls": "adjustment for {}",
+    "fixed_effects": "fixed effects of {}",
+    "subgroups": "separate intercepts and slopes by {}",
+    "offset": "the offset {}",
+}
+_DESIGN = {
+    "weights": "sampling weights ({})",
+    "frequencies": "frequencies ({})",
+    "strata": "strata ({})",
+    "clusters": "clusters ({})",
+}
+_TEST_DETAILS = {
+    "sandwich": f" {cite(works.BINDER)}",
+    "corrected_ratio": f" {cite(works.SKOVGAARD)}",
+    "leverage": ", which has the bias-reduced sandwich variance and Satterthwaite "
+    f"degrees of freedom {cite(works.BELL_MCCAFFREY)} and a guard against skewness",
+}
+_STRATEGIES = {
+    "MixtureCalibrator": f"the mixture calibrator of p-values {cite(works.VOVK_WANG)}",
+    "InverseRootCalibrator": "the inverse-root calibrator of p-values "
+    f"{cite(works.VOVK_WANG)}",
+    "PowerCalibrator": f"a power calibrator of p-values {cite(works.VOVK_WANG)}",
+    "NormalCalibrator": "a normal likelihood-ratio calibrator of p-values",
+    "UniversalSplit": f"split universal inference {cite(works.WASSERMAN)}",
+    "UniversalMixture": f"mixture universal inference {cite(works.WASSERMAN)}",
+    "SoftRank": f"soft ranks among permutations {cite(works.KONING)}",
+    "Average": f"an average of several e-values {cite(works.VOVK_WANG)}",
+}
+_ANY_DEPENDENCE = "under any dependence between the tests"
+_LARGE_SAMPLES = "under any correlation between the tests, in large samples"
+# For each selector: its name in a paper, and when its guarantee holds.
+_RULES = {
+    "EBH": (f"the e-BH procedure {cite(works.WANG_RAMDAS)}", _ANY_DEPENDENCE),
+    "RefinedEBH": (
+        "the refined e-BH procedure "
+        f"{cite(works.WANG_RAMDAS, works.ROGNON_VAEL_ROSSELL)}",
+        _ANY_DEPENDENCE,
+    ),
+    "ClosedEBH": (f"the closed e-BH procedure {cite(works.XU)}", _ANY_DEPENDENCE),
+    "EHolm": (f"the e-Holm procedure {cite(works.HARTOG_LEI)}", _ANY_DEPENDENCE),
+    "ConditionalEBH": (
+        f"e-BH {cite(works.WANG_RAMDAS)} on e-values calibrated to the estimated "
+        f"correlation of the tests {cite(works.FITHIAN_LEI)}",
+        _LARGE_SAMPLES,
+    ),
+    "AdaptiveEBH": (
+        f"adaptive e-BH, that is, e-BH {cite(works.WANG_RAMDAS)} on e-values "
+        f"calibrated to the estimated correlation of the tests "
+        f"{cite(works.FITHIAN_LEI)} and to the share of true null hypotheses",
+        _LARGE_SAMPLES,
+    ),
+    "BH": (
+        f"the Benjamini-Hochberg procedure {cite(works.BENJAMINI_HOCHBERG)}",
+        "if the tests are independent or positively dependent",
+    ),
+    "BY": (
+        f"the Benjamini-Yekutieli procedure {cite(works.BENJAMINI_YEKUTIELI)}",
+        _ANY_DEPENDENCE,
+    ),
+    "ClosedBY": (
+        f"the closed Benjamini-Yekutieli procedure {cite(works.XU)}",
+        _ANY_DEPENDENCE,
+    ),
+}
+_READ_P_VALUES = {"BH", "BY", "ClosedBY", "ConditionalEBH", "AdaptiveEBH"}
+_POOLED = "(pooled)"
+
+
+class Methods(str):
+    """A paragraph and its references, which show as they print."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        lines = [html.escape(line) for line in self.splitlines() if line]
+        paragraphs = "".join(f"<p>{line}</p>" for line in lines)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{paragraphs}</div>'
+
+
+def _span(table: pd.DataFrame, column: str) -> str:
+    """Write the range of a count over the rows that were fitted."""
+    values = pd.to_numeric(table.get(column, pd.Series(dtype=float)))
+    values = values[values > 0]
+    if values.empty:
+        return ""
+    low, high = values.min(), values.max()
+    return f"{low:,.0f}" if low == high else f"{low:,.0f} to {high:,.0f}"
+
+
+def _named(table: pd.DataFrame, column: str) -> list[str]:
+    return [name for name in distinct(table, column) if name != _POOLED]
+
+
+def _question(table: pd.DataFrame, details: Details) -> Iterator[str]:
+    treatments = _named(table, "treatment") or details.get("treatments")
+    outcomes = _named(table, "outcome")
+    if treatments:
+        yield (
+            f"We tested the association of {series(treatments)} with "
+            f"{series(outcomes) or 'several outcomes'}."
+        )
+    count = details.get("n_specifications") or len(distinct(table, "specification"))
+    if count > 1:
+        choices = choice_names(param_columns(table)).values()
+        # After pooling, the table has only the choices that were kept apart.
+        named = choices and "pool" not in details
+        varied = f", which varied {series(choices)}" if named else ""
+        yield f"The analysis had {count:,} specifications{varied}."
+    effects = {
+        "average": "on average over the subgroups",
+        "subgroup": "within each subgroup",
+        "heterogeneity": "for differences between the subgroups",
+    }
+    tested = [effects[e] for e in distinct(table, "effect") if e in effects]
+    if tested and tested != [effects["average"]]:
+        yield f"Effects were tested {series(tested)}."
+
+
+def _models(table: pd.DataFrame, details: Details) -> Iterator[str]:
+    outcomes: dict[str, dict[str, None]] = {}
+    columns = (texts(table[name]) for name in ("outcome", "family", "link"))
+    for outcome, family, link in dict.fromkeys(zip(*columns, strict=True)):
+        if family and link:
+            other = f"{family.replace('_', ' ')} regression with the {link} link"
+            outcomes.setdefault(_MODELS.get((family, link), other), {})[outcome] = None
+    if len(outcomes) == 1:
+        yield f"We used {next(iter(outcomes))}."
+    elif outcomes:
+        parts = [f"{model} for {series(names)}" for model, names in outcomes.items()]
+        yield f"We used {clauses(parts)}."
+    grid = details.get("n_specifications", 1) > 1
+    if len(details.get("treatments") or ()) > 1:
+        if details.get("joint"):
+            yield "Each model held all of its treatments together."
+        elif "joint" in details:
+            where = " in some or all specifications" if grid else ""
+            yield f"Each treatment had a model of its own{where}."
+    terms = [t.format(series(details[r])) for r, t in _ROLES.items() if details.get(r)]
+    if terms:
+        verb = "drew, by specification, on" if grid else "included"
+        yield f"The models {verb} {clauses(terms)}."
+    elif "controls" in details:
+        yield "The models had no controls."
+
+
+def _rows(table: pd.DataFrame, details: Details) -> Iterator[str]:
+    if used := _span(table, "n_obs"):
+        if "n_rows" not in details or details.get("frequencies"):
+            yield f"The tests used {used} observations."
+        else:
+            which = "complete for its variables"
+            if details.get("subset"):
+                which += " and in its subset"
+            yield (
+                f"Each model used the rows that were {which}: {used} of "
+                f"{details['n_rows']:,}."
+            )
+    if dropped := dropped_rows(details):
+        yield dropped
+
+
+def _design(table: pd.DataFrame, details: Details) -> Iterator[str]:
+    parts = [t.format(series(details[r])) for r, t in _DESIGN.items() if details.get(r)]
+    if parts:
+        grid = details.get("n_specifications", 1) > 1
+        where = ", where a specification gave them" if grid else ""
+        yield f"The analysis accounted for {series(parts)}{where}."
+        if len(details.get("clusters") or ()) == 2 and not grid:
+            yield f"Clustering was two-way {cite(works.CAMERON)}."
+    if clusters := _span(table, "n_clusters"):
+        yield f"The tests rested on {clusters} clusters."
+
+
+def _tests(table: pd.DataFrame) -> Iterator[str]:
+    counts = Counter(t for t in texts(table.get("test", ())) if t)
+    parts = []
+    for test, count in counts.items():
+        if not test.startswith("pooled"):
+            share = f", for {counted(count, 'hypothesis', 'hypotheses')}"
+            name = f"the {TESTS.get(test, test)}{_TEST_DETAILS.get(test, '')}"
+            parts.append(name + share if len(counts) > 1 else name)
+    if parts:
+        yield f"P-values came from {clauses(parts)}."
+    if "corrected_ratio" in counts:
+        statuses = table.loc[table["test"] == "corrected_ratio", "status"]
+        if "separation" in texts(statuses):
+            yield f"Under separation, the likelihood was penalised {cite(works.FIRTH)}."
+
+
+def _e_values(details: Details, rule: str) -> Iterator[str]:
+    strategies = details.get("strategies")
+    if strategies and rule not in _READ_P_VALUES:
+        names = [_STRATEGIES.get(name, name) for name in strategies]
+        yield f"E-values came from {series(names, 'or')}."
+    if merged := details.get("merged"):
+        assumption = ", taken to be independent," if merged["how"] == "product" else ""
+        yield (
+            f"The e-values of {counted(merged['n_sources'], 'analysis', 'analyses')}"
+            f"{assumption} were merged by their {merged['how']} "
+            f"{cite(works.VOVK_WANG)}."
+        )
+
+
+def _pooling(table: pd.DataFrame, details: Details) -> Iterator[str]:
+    if not (pool := details.get("pool")):
+        return
+    kept = [str(name).removeprefix("param_") for name in pool.get("by") or ()]
+    each = f" for each {series(kept)}" if kept else " for each finding"
+    start = f"The tests were pooled into one hypothesis{each}"
+    if size := _span(table, "n_pooled"):
+        start += f" ({size} in each)"
+    least = pool.get("at_least", 1)
+    if pool["method"] == "score":
+        yield (
+            f"{start}, by the sum of their signed statistics, with a variance that "
+            f"allows for their correlation; this follows the joint test of a "
+            f"specification curve {cite(works.SIMONSOHN)}."
+        )
+    elif isinstance(least, int) and least == 1:
+        yield f"{start}, by their mean e-value {cite(works.VOVK_WANG)}."
+    else:
+        share = f"{100 * least:g}%" if isinstance(least, float) else f"{least:,}"
+        yield (
+            f"{start}, by the mean of their smallest e-values, so that a discovery "
+            f"claims an effect, of either sign, in at least {share} of them."
+        )
+
+
+def _family(table: pd.DataFrame, rule: str) -> Iterator[str]:
+    size = counted(len(table), "hypothesis", "hypotheses")
+    read = [name for name in ("p_value", "e_value") if name in table]
+    if rule not in _READ_P_VALUES and "e_value" in read:
+        read = ["e_value"]
+    untested = table[read].isna().any(axis=1).to_numpy()
+    if not untested.any():
+        yield f"The family had {size}."
+        return
+    statuses = texts(table["status"][untested]) if "status" in table else []
+    reasons = Counter(s.replace("_", " ") for s in statuses if s not in ("ok", ""))
+    why = clauses(f"{reason}: {count:,}" for reason, count in reasons.items())
+    yield (
+        f"The family had {size}, which includes {untested.sum():,} that could not be "
+        f"tested{f' ({why})' if why else ''}."
+    )
+
+
+def _selection(
+    table: pd.DataFrame, rule: str, alpha: float, error_rate: str, options: Details
+) -> Iterator[str]:
+    name, condition = _RULES.get(rule, (rule, ""))
+    if rule == "AdaptiveEBH" and options.get("groups") is not None:
+        name += f" within each {str(options['groups']).removeprefix('param_')}"
+    if options.get("min_evalue") is not None:
+        name += f", restricted to e-values of at least {options['min_evalue']:g}"
+    yield f"We controlled the {error_rate} at {alpha:g} with {name}."
+    if condition:
+        yield f"Given valid tests, this guarantee holds {condition}."
+    if "rejected" in table:
+        count = int(np.sum(table["rejected"]))
+        yield f"It gave {counted(count, 'discovery', 'discoveries')}."
+
+
+def _cautions(table: pd.DataFrame) -> Iterator[str]:
+    counts = Counter(" ".join(texts(table["caution"])).split())
+    parts = [
+        # The advice that follows the first semicolon is for the analyst.
+        f"for {counted(counts[code.value], 'test')}, {text.partition('; ')[0]}"
+        for code, text in CAUTIONS.items()
+        if counts[code.value]
+    ]
+    tested = table["e_value"].notna().to_numpy()
+    if separated := texts(table["status"][tested]).count("separation"):
+        parts.append(f"for {counted(separated, 'test')}, the estimate is infinite")
+    if parts:
+        yield f"The diagnostics call for caution: {'; '.join(parts)}."
+
+
+def _intervals(evidence: Evidence) -> Iterator[str]:
+    if text := evidence.intervals:
+        plain = "" if "selection" in text else ", not adjusted for selection"
+        yield f"Intervals are at {text}{plain}."
+
+
+def describe(
+    *,
+    evidence: Evidence | None,
+    results: pd.DataFrame,
+    rule: str,
+    alpha: float,
+    error_rate: str,
+    options: Mapping[str, Any],
+) -> Methods:
+    """Write what was done to reach a selector's `results`, with references.
+
+    `rule` names the selector's class, and `error_rate` is a phrase such as "false
+    discovery rate". Without `evidence`, the values were the user's own.
+    """
+    selection = [
+        *_family(results, rule),
+        *_selection(results, rule, alpha, error_rate, options),
+    ]
+    if evidence is None:
+        sentences = selection
+    else:
+        details = evidence.details or {}
+        sentences = [
+            *_question(results, details),
+            *_models(results, details),
+            *_rows(results, details),
+            *_design(results, details),
+            *_tests(results),
+            *_e_values(details, rule),
+            *_pooling(results, details),
+            *selection,
+            *_intervals(evidence),
+            *_cautions(results),
+        ]
+    paragraph = " ".join([*sentences, "The analysis used the Python package skeval."])
+    if entries := cited_in(paragraph):
+        return Methods("\n".join([paragraph, "", "References", *entries]))
+    return Methods(paragraph)
