@@ -17,7 +17,9 @@ _OLD_PATHS = {
     "skeval._tester": "skeval._testers.single",
 }
 # They become class attributes, which an object without its own falls back on.
-_LATER_ARGUMENTS: dict[tuple[str, str], dict[str, Any]] = {}
+_LATER_ARGUMENTS: dict[tuple[str, str], dict[str, Any]] = {
+    ("skeval._selectors", "ConditionalEBH"): {"verbose": 0},
+}
 
 
 def install() -> None:

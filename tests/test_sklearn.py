@@ -25,7 +25,7 @@ from skeval.strategies import Strategy
 
 X, Y = survey(400)
 SELECTORS = [EBH, skeval.RefinedEBH, ClosedEBH, ConditionalEBH]
-SELECTORS += [skeval.ClosedBY, skeval.BY, skeval.BH]
+SELECTORS += [skeval.ClosedBY, skeval.BY, skeval.BH, skeval.AdaptiveEBH, skeval.EHolm]
 
 
 def pipeline(selector, **params):

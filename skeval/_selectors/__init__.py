@@ -1,6 +1,17 @@
 """Selectors: the third step of the pipeline, which picks the discoveries."""
 
-from skeval._selectors.by_e_values import EBH, ClosedEBH, RefinedEBH
+from skeval._selectors.adaptive import AdaptiveEBH
+from skeval._selectors.by_e_values import EBH, ClosedEBH, EHolm, RefinedEBH
 from skeval._selectors.by_p_values import BH, BY, ClosedBY, ConditionalEBH
 
-__all__ = ["BH", "BY", "EBH", "ClosedBY", "ClosedEBH", "ConditionalEBH", "RefinedEBH"]
+__all__ = [
+    "BH",
+    "BY",
+    "EBH",
+    "AdaptiveEBH",
+    "ClosedBY",
+    "ClosedEBH",
+    "ConditionalEBH",
+    "EHolm",
+    "RefinedEBH",
+]

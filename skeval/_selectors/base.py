@@ -1,28 +1,30 @@
-"""What every selector shares: finding the evidence, and keeping columns."""
+"""What every selector shares: finding the evidence, and reporting on it."""
 
-import warnings
 from abc import abstractmethod
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
-from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
+from typing_extensions import Self
 
-from skeval._data.frames import as_frame, check_columns, has_names
-from skeval._data.roles import plain_names
 from skeval._results.evidence import Evidence
 from skeval._results.frame import find_evidence
+from skeval._results.methods import describe
 from skeval._results.summary import Summary, summarise
-from skeval._utils.checks import check_number, check_option, check_values, listing
+from skeval._selectors.columns import KeepsColumns
+from skeval._utils.checks import check_number, check_option, check_values
+from skeval._utils.notices import exclusive, warn
 from skeval._utils.typing import Array
 from skeval.exceptions import InputError, SelectionWarning
-from skeval.procedures._step_up import fill_missing
+from skeval.procedures._step_up import SLACK, fill_missing
 
+# The parameters, besides alpha, that change what a rule selects.
+_OPTIONS = ("groups", "min_evalue")
 _PARAMETERS = """alpha : float, default=0.05
-        The false discovery rate, over the rows of ``results_``.
+        The {error_rate}, over the rows of ``results_``.
     tester : estimator, optional
         A tester, or a Pipeline that ends in one, to fit to plain X and y.
     keep_controls : bool, default=True
@@ -30,7 +32,8 @@ _PARAMETERS = """alpha : float, default=0.05
 _ATTRIBUTES = """rejected_ : ndarray of bool
         True for each hypothesis that is a discovery.
     results_ : DataFrame
-        The tester's table, with a ``rejected`` column.
+        The tester's table, with a ``rejected`` column. Where the rule has one,
+        ``adjusted`` is the least alpha that rejects the row, up to 1.
     discoveries_ : DataFrame
         Its rejected rows, strongest first.
     fcr_confidence_ : float
@@ -42,11 +45,13 @@ _ATTRIBUTES = """rejected_ : ndarray of bool
         The fitted clone of `tester`, if one was given."""
 
 
-class BaseSelector(SelectorMixin, BaseEstimator):
+class BaseSelector(KeepsColumns, BaseEstimator):
     """Applies a rule to a family. A subclass implements `_select`."""
 
     #: The column that the rule reads.
     _reads: ClassVar[str] = "e_value"
+    #: What alpha bounds.
+    _error_rate: ClassVar[str] = "false discovery rate"
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -56,7 +61,7 @@ class BaseSelector(SelectorMixin, BaseEstimator):
                 "parameters": _PARAMETERS,
                 "attributes": _ATTRIBUTES,
             }.items():
-                text = text.replace("\n    ", indent)
+                text = text.replace("\n    ", indent).format(error_rate=cls._error_rate)
                 cls.__doc__ = cls.__doc__.replace(f"{{{name}}}", text)
 
     def __init__(
@@ -70,7 +75,11 @@ class BaseSelector(SelectorMixin, BaseEstimator):
     def _select(self, values: Array, table: pd.DataFrame, source: Any) -> Array:
         """Return the mask of discoveries. `values` has no gaps."""
 
-    def fit(self, X: Any, y: Any = None) -> Any:
+    def _adjust(self, values: Array) -> Array | None:
+        """Return the least alpha that rejects each row, if every larger one does."""
+        return None
+
+    def fit(self, X: Any, y: Any = None) -> Self:
         """Select the discoveries.
 
         Parameters
@@ -85,6 +94,11 @@ class BaseSelector(SelectorMixin, BaseEstimator):
         -------
         self
         """
+        with exclusive():
+            self._fit(X, y)
+        return self
+
+    def _fit(self, X: Any, y: Any) -> None:
         alpha = check_number(self.alpha, "alpha", 0, 1)
         check_option(self.keep_controls, "keep_controls", (True, False))
         for stale in ("tester_", "n_features_in_", "feature_names_in_"):
@@ -96,15 +110,22 @@ class BaseSelector(SelectorMixin, BaseEstimator):
         evidence = find_evidence(source)
         table = self._own_table(source) if evidence is None else evidence.results
         values, blank = self._values(table), float(self._reads == "p_value")
+        untested = np.isnan(values)
         if evidence is None:
             values = fill_missing(values, blank)
         else:  # The tester has warned about what it could not test.
             self._check_evidence(evidence)
-            values = np.where(np.isnan(values + evidence.e_values), blank, values)
+            untested |= np.isnan(evidence.e_values)
+            values = np.where(untested, blank, values)
 
         self.rejected_ = self._select(values, table, source)
         self.evidence_ = evidence
         self.results_ = table.assign(rejected=self.rejected_)
+        if (adjusted := self._adjust(values)) is not None:
+            # A value on the threshold is rejected, whichever way it was rounded.
+            on_threshold = (adjusted > alpha) & (adjusted * SLACK <= alpha)
+            adjusted = np.where(on_threshold, alpha, np.minimum(adjusted, 1))
+            self.results_["adjusted"] = np.where(untested, np.nan, adjusted)
         found = self.results_[self.rejected_]
         strength = f"log_{self._reads}" if evidence is not None else self._reads
         self.discoveries_ = found.sort_values(
@@ -115,9 +136,7 @@ class BaseSelector(SelectorMixin, BaseEstimator):
         if evidence is None:
             self.n_features_in_ = len(table)
         elif self.tester is not None or isinstance(X, pd.DataFrame):
-            check_columns(self, X, reset=True)
-            self._columns = _names(as_frame(X))
-        return self
+            self._record_columns(X)
 
     def _values(self, table: pd.DataFrame) -> Array:
         return table[self._reads].to_numpy(float)
@@ -138,59 +157,13 @@ class BaseSelector(SelectorMixin, BaseEstimator):
     def _check_evidence(self, evidence: Evidence) -> None:
         """Warn if the e-values are bounded below what a lone discovery needs."""
         needed = len(evidence) / self.alpha
-        if evidence.largest_e_value < needed * (1 - 1e-12):
-            warnings.warn(
+        if evidence.largest_e_value < needed * SLACK:
+            warn(
                 f"These e-values cannot exceed {evidence.largest_e_value:,.0f}, but a "
                 f"lone discovery needs K / alpha = {needed:,.0f}. Raise "
                 "n_permutations to at least that.",
                 SelectionWarning,
-                stacklevel=3,
             )
-
-    def _keep(self, columns: list[tuple[Any, Any]] | None) -> Array:
-        if self.evidence_ is None:
-            return self.rejected_
-        found = set(self.discoveries_["treatment"])
-        treatments, adjusters = self.results_["treatment"], self.evidence_.adjusters
-        if columns is None:
-            columns = [(n, n) for n in dict.fromkeys([*treatments, *(adjusters or ())])]
-        if absent := found.difference(*columns):
-            raise InputError(
-                f"The discovered treatments {listing(absent)} are not columns of X. "
-                "Put the steps that make them before the tester and the selector."
-            )
-        if self.keep_controls and adjusters is None:  # A saved table does not say.
-            tested = set(treatments)
-            adjusters = tuple(names[0] for names in columns if tested.isdisjoint(names))
-        found.update(adjusters or () if self.keep_controls else ())
-        return np.array([not found.isdisjoint(names) for names in columns], dtype=bool)
-
-    def _get_support_mask(self) -> Array:
-        check_is_fitted(self, "rejected_")
-        return self._keep(self._columns)
-
-    def transform(self, X: Any) -> Any:
-        """Keep the treatments with a discovery, and the controls if asked to.
-
-        The guarantee is over hypotheses. With several for each treatment, it is
-        not over the columns kept here.
-
-        Parameters
-        ----------
-        X : DataFrame or array-like
-            With the columns that `fit` saw.
-
-        Returns
-        -------
-        DataFrame or ndarray
-            A pandas frame for a frame, with its dtypes; else an array.
-        """
-        check_is_fitted(self, "rejected_")
-        frame = as_frame(X)
-        if self._columns or self.evidence_ is None:  # Else columns go by name.
-            check_columns(self, X if self._columns else frame.to_numpy(), reset=False)
-        kept = frame.loc[:, self._keep(self._columns or _names(frame))]
-        return kept if has_names(X) else kept.to_numpy()
 
     def summary(self) -> Summary:
         """Return the discoveries as text, with ratios where the link gives them."""
@@ -198,13 +171,31 @@ class BaseSelector(SelectorMixin, BaseEstimator):
         count = len(self.discoveries_)
         title = (
             f"{type(self).__name__}: {count} discover{'y' if count == 1 else 'ies'} "
-            f"among {len(self.results_)} hypotheses, at a false discovery rate of "
+            f"among {len(self.results_)} hypotheses, at a {self._error_rate} of "
             f"{self.alpha:g}"
         )
         if untested := np.isnan(self._values(self.results_)).sum():
             title += f" ({untested} could not be tested)"
         return summarise(
-            self.discoveries_, title, getattr(self.evidence_, "intervals", "")
+            self.discoveries_,
+            title,
+            getattr(self.evidence_, "intervals", ""),
+            details=getattr(self.evidence_, "details", None),
+            family=self.results_,
+        )
+
+    def methods(self) -> str:
+        """Return a paragraph that says what was done, with references."""
+        check_is_fitted(self, "rejected_")
+        own = (k for k in type(self).__mro__ if k.__module__.startswith("skeval."))
+        parameters = self.get_params(deep=False)
+        return describe(
+            evidence=self.evidence_,
+            results=self.results_,
+            rule=next(own).__name__,
+            alpha=self.alpha,
+            error_rate=self._error_rate,
+            options={n: parameters[n] for n in _OPTIONS if n in parameters},
         )
 
     def __sklearn_tags__(self) -> Tags:
@@ -212,8 +203,3 @@ class BaseSelector(SelectorMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         tags.target_tags.required = self.tester is not None
         return tags
-
-
-def _names(frame: pd.DataFrame) -> list[tuple[Any, Any]]:
-    """Return each column's label, and its name without a role prefix."""
-    return list(zip(frame.columns, plain_names(frame), strict=True))

@@ -1,6 +1,5 @@
-"""Selectors that read e-values, and control the FDR under any dependence."""
+"""Selectors that read e-values, and hold under any dependence."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,10 +7,13 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skeval._selectors.base import BaseSelector
+from skeval._utils.notices import warn
 from skeval._utils.typing import Array
 from skeval.exceptions import InputError, SelectionWarning
-from skeval.procedures import closed_ebh, ebh, refined_ebh
+from skeval.procedures import closed_ebh, e_holm, ebh, refined_ebh
 from skeval.procedures._closed_ebh import is_reportable
+from skeval.procedures._holm import holm_adjusted
+from skeval.procedures._step_up import ebh_adjusted, refined_adjusted
 
 
 class EBH(BaseSelector):
@@ -35,6 +37,9 @@ class EBH(BaseSelector):
     def _select(self, values: Array, table: pd.DataFrame, source: Any) -> Array:
         return ebh(values, self.alpha)
 
+    def _adjust(self, values: Array) -> Array:
+        return ebh_adjusted(values)
+
 
 class RefinedEBH(BaseSelector):
     """e-BH at alpha K / (K - 1), if the mean e-value reaches 1 / alpha.
@@ -56,6 +61,44 @@ class RefinedEBH(BaseSelector):
 
     def _select(self, values: Array, table: pd.DataFrame, source: Any) -> Array:
         return refined_ebh(values, self.alpha)
+
+    def _adjust(self, values: Array) -> Array:
+        return refined_adjusted(values)
+
+
+class EHolm(BaseSelector):
+    """e-Holm: with a chance of at least 1 - alpha, every discovery is real.
+
+    Use it to say which single rows hold. Any subset of its discoveries may be
+    reported alone, which a false discovery rate does not allow.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Attributes
+    ----------
+    {attributes}
+
+    References
+    ----------
+    Hartog and Lei (2025). Family-wise error rate control with e-values.
+    arXiv:2501.09015.
+
+    Examples
+    --------
+    >>> from skeval import EHolm
+    >>> EHolm(alpha=0.1).fit([25, 16, 2]).rejected_
+    array([ True, False, False])
+    """
+
+    _error_rate = "family-wise error rate"
+
+    def _select(self, values: Array, table: pd.DataFrame, source: Any) -> Array:
+        return e_holm(values, self.alpha)
+
+    def _adjust(self, values: Array) -> Array:
+        return holm_adjusted(values)
 
 
 class ClosedEBH(BaseSelector):
@@ -96,11 +139,10 @@ class ClosedEBH(BaseSelector):
     def _select(self, values: Array, table: pd.DataFrame, source: Any) -> Array:
         rejected = closed_ebh(values, self.alpha, min_evalue=self.min_evalue)
         if self.min_evalue is None and (weak := (values[rejected] < 1).sum()):
-            warnings.warn(
+            warn(
                 f"{weak} of the discoveries have an e-value under 1. That is within "
                 "the guarantee, which is about the set; min_evalue=1 leaves them out.",
                 SelectionWarning,
-                stacklevel=3,
             )
         return rejected
 

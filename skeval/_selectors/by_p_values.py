@@ -1,47 +1,18 @@
 """Selectors that read p-values, whatever the strategy."""
 
-import warnings
-from typing import Any, ClassVar
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from skeval._results.evidence import Evidence
-from skeval._results.frame import EvidenceFrame
-from skeval._selectors.base import BaseSelector
-from skeval._utils.codes import is_doubtful
+from skeval._selectors.p_value_base import PValueSelector, ScoreSelector, family_of
+from skeval._utils.notices import released
 from skeval._utils.typing import Array
-from skeval.exceptions import ApproximationWarning, InputError
-from skeval.procedures import closed_by, ebh
-from skeval.procedures._conditional import MAX_TESTS, conditional_e_values
-from skeval.procedures._step_up import bh, by, check_size
+from skeval.procedures import closed_by
+from skeval.procedures._conditional import conditional_e_values
+from skeval.procedures._step_up import bh, bh_adjusted, by, harmonic
 
 
-class _PValueSelector(BaseSelector):
-    _reads = "p_value"
-    #: Whether the rule leaves no slack for p-values that are a little too small.
-    _spends_alpha: ClassVar[bool] = False
-
-    def _check_evidence(self, evidence: Evidence) -> None:
-        name = type(self).__name__
-        if (np.isnan(evidence.p_values) & ~np.isnan(evidence.e_values)).any():
-            raise InputError(
-                f"{name} needs p-values, and this has only e-values, as merged "
-                "evidence does. Use ClosedEBH."
-            )
-        cautions = evidence.results["caution"] if self._spends_alpha else []
-        if count := sum(map(is_doubtful, cautions)):
-            warnings.warn(
-                f"{name} spends nearly all of alpha. For {count} of {len(evidence)} "
-                "hypotheses the sample may be too small for the chi-square or normal "
-                "approximation (see the caution column). The false discovery rate "
-                "can exceed alpha: ClosedEBH with NormalCalibrator leaves more room.",
-                ApproximationWarning,
-                stacklevel=3,
-            )
-
-
-class BH(_PValueSelector):
+class BH(PValueSelector):
     """Benjamini-Hochberg: a baseline, with no guarantee under general dependence.
 
     Parameters
@@ -64,8 +35,11 @@ class BH(_PValueSelector):
     def _select(self, values: Array, table: pd.DataFrame, source: Any) -> Array:
         return bh(values, self.alpha)
 
+    def _adjust(self, values: Array) -> Array:
+        return bh_adjusted(values)
 
-class BY(_PValueSelector):
+
+class BY(PValueSelector):
     """Benjamini-Yekutieli: BH at alpha / (1 + ... + 1/K), for any dependence.
 
     Parameters
@@ -86,8 +60,11 @@ class BY(_PValueSelector):
     def _select(self, values: Array, table: pd.DataFrame, source: Any) -> Array:
         return by(values, self.alpha)
 
+    def _adjust(self, values: Array) -> Array:
+        return bh_adjusted(values) * harmonic(len(values))
 
-class ClosedBY(_PValueSelector):
+
+class ClosedBY(PValueSelector):
     """Closed BY, which finds all that `BY` does, for up to 50,000 hypotheses.
 
     Parameters
@@ -109,7 +86,7 @@ class ClosedBY(_PValueSelector):
         return closed_by(values, self.alpha)
 
 
-class ConditionalEBH(_PValueSelector):
+class ConditionalEBH(ScoreSelector):
     """e-BH on e-values calibrated to the correlation of the tests.
 
     It finds all that `BY` does, and nearly all that `BH` does. The guarantee
@@ -119,6 +96,8 @@ class ConditionalEBH(_PValueSelector):
     Parameters
     ----------
     {parameters}
+    verbose : int, default=0
+        If positive, show a progress bar over the hypotheses being calibrated.
 
     Attributes
     ----------
@@ -136,24 +115,9 @@ class ConditionalEBH(_PValueSelector):
     array([ True, False])
     """
 
-    _spends_alpha = True
+    _function = "conditional_ebh"
 
-    def _select(self, values: Array, table: pd.DataFrame, source: Any) -> Array:
-        if not isinstance(source, EvidenceFrame) or source.rows is None:
-            raise InputError(
-                "ConditionalEBH needs the rows, to estimate how the tests correlate. "
-                "Put it directly after the tester in a pipeline, fit it to the frame "
-                "from the tester's fit_transform, or pass tester=. Without the rows, "
-                "use ClosedBY or skeval.procedures.conditional_ebh."
-            )
-        check_size(len(values), MAX_TESTS, "ConditionalEBH")
-        scores = source.rows.scores()
-        self.e_values_ = conditional_e_values(
-            np.nan_to_num(scores.z),
-            scores.correlation,
-            scores.groups,
-            self.alpha,
-            values,
-        )
-        table["conditional_e_value"] = self.e_values_
-        return ebh(self.e_values_, self.alpha)
+    def _calibrate(self, p: Array, table: pd.DataFrame, rows: Any) -> Array:
+        scores = rows.scores()
+        with released():
+            return conditional_e_values(family_of(scores, p), self.alpha, self.verbose)

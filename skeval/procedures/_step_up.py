@@ -1,11 +1,10 @@
 """Step-up rules, and the conventions that every rule shares."""
 
-import warnings
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from skeval._utils.checks import check_number, check_values
+from skeval._utils.notices import warn
 from skeval._utils.typing import Array
 from skeval.exceptions import InputError, SelectionWarning
 
@@ -17,11 +16,10 @@ def fill_missing(values: Array, fill: float) -> Array:
     """Let missing values count in the family without any chance of rejection."""
     missing = np.isnan(values)
     if missing.any():
-        warnings.warn(
+        warn(
             f"{missing.sum()} of {len(values)} values are missing. They count in "
             "the family and are never rejected.",
             SelectionWarning,
-            stacklevel=4,
         )
     return np.where(missing, fill, values)
 
@@ -88,6 +86,35 @@ def by(values: ArrayLike, alpha: float) -> Array:
     """Select by Benjamini-Yekutieli."""
     p = read_p_values(values, alpha)
     return bh(p, alpha / harmonic(len(p)))
+
+
+def reciprocal(values: Array) -> Array:
+    """Return 1 / values, which is infinite at 0."""
+    with np.errstate(divide="ignore", over="ignore"):
+        return 1 / np.abs(values)  # Or -0.0 would give minus infinity.
+
+
+def bh_adjusted(p: Array) -> Array:
+    """Return the least level at which BH rejects each value. Either may pass 1."""
+    descending = np.argsort(p)[::-1]
+    with np.errstate(over="ignore"):
+        levels = p[descending] * (len(p) / np.arange(len(p), 0, -1))
+    adjusted = np.empty(len(p))
+    adjusted[descending] = np.minimum.accumulate(levels)
+    return adjusted
+
+
+def ebh_adjusted(e: Array) -> Array:
+    """Return the least level at which e-BH, which is BH on 1 / e, rejects each."""
+    return bh_adjusted(reciprocal(e))
+
+
+def refined_adjusted(e: Array) -> Array:
+    """Return the least level at which refined e-BH rejects each e-value."""
+    size = len(e)
+    if size < 2:
+        return ebh_adjusted(e)
+    return np.maximum(ebh_adjusted(e) * (1 - 1 / size), reciprocal((e / size).sum()))
 
 
 def _ebh_count(descending: Array, bar: float) -> int:

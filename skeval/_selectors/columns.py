@@ -1,0 +1,141 @@
+"""A selector as a transformer: which columns of X its discoveries keep."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from skeval._data.frames import as_frame, check_columns, has_names
+from skeval._data.roles import plain_names
+from skeval._results.evidence import Evidence
+from skeval._utils.checks import listing
+from skeval._utils.typing import Array
+from skeval.exceptions import InputError
+
+
+class _KeepsKnownColumns(SelectorMixin):
+    """Keeps columns of an X like the fitted one. `set_output` wraps its `transform`."""
+
+    evidence_: Evidence | None
+    rejected_: Array
+    results_: pd.DataFrame
+    discoveries_: pd.DataFrame
+    keep_controls: bool
+    #: Each column's label and plain name; None if `fit` saw no X.
+    _columns: list[tuple[Any, Any]] | None
+
+    def _record_columns(self, X: Any) -> None:
+        check_columns(self, X, reset=True)
+        self._columns = _names(as_frame(X))
+
+    def _evidence_names(self) -> list[Any]:
+        """Return the columns that the evidence speaks of."""
+        adjusters = getattr(self.evidence_, "adjusters", None) or ()
+        return list(dict.fromkeys([*self.results_["treatment"], *adjusters]))
+
+    def _keep(self, columns: list[tuple[Any, Any]] | None) -> Array:
+        if self.evidence_ is None:
+            return self.rejected_
+        found = set(self.discoveries_["treatment"])
+        treatments, adjusters = self.results_["treatment"], self.evidence_.adjusters
+        if columns is None:
+            columns = [(name, name) for name in self._evidence_names()]
+        if absent := found.difference(*columns):
+            raise InputError(
+                f"The discovered treatments {listing(absent)} are not columns of X. "
+                "Put the steps that make them before the tester and the selector."
+            )
+        if self.keep_controls and adjusters is None:  # A saved table does not say.
+            tested = set(treatments)
+            adjusters = tuple(names[0] for names in columns if tested.isdisjoint(names))
+        found.update(adjusters or () if self.keep_controls else ())
+        return np.array([not found.isdisjoint(names) for names in columns], dtype=bool)
+
+    def _get_support_mask(self) -> Array:
+        check_is_fitted(self, "rejected_")
+        return self._keep(self._columns)
+
+    def transform(self, X: Any) -> Any:
+        """Check the columns, and keep some."""
+        frame = as_frame(X)
+        check_columns(self, X if self._columns else frame.to_numpy(), reset=False)
+        if self._columns:
+            _check_labels([label for label, _ in self._columns], list(frame.columns))
+        kept = frame.loc[:, self._keep(self._columns)]
+        return kept if has_names(X) else kept.to_numpy()
+
+
+class KeepsColumns(
+    _KeepsKnownColumns,
+    auto_wrap_output_keys=None,  # type: ignore[call-arg]
+):
+    """Also finds columns by name, after a fit to evidence alone.
+
+    The names of the output then depend on X, which `set_output` does not expect. So
+    a copy that has recorded the columns of X does the work.
+    """
+
+    def _goes_by_name(self) -> bool:
+        check_is_fitted(self, "rejected_")
+        return self._columns is None and self.evidence_ is not None
+
+    def _for_columns_of(self, X: Any) -> "KeepsColumns":
+        twin = copy.copy(self)
+        twin._record_columns(X)
+        return twin
+
+    def transform(self, X: Any) -> Any:
+        """Keep the treatments with a discovery, and the controls if asked to.
+
+        The guarantee is over hypotheses. With several for each treatment, it is
+        not over the columns kept here.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            With the columns that `fit` saw.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            A pandas frame for a frame, with its dtypes; else an array.
+        """
+        selector = self._for_columns_of(X) if self._goes_by_name() else self
+        return _KeepsKnownColumns.transform(selector, X)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Return the names of the columns that `transform` keeps.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The columns of X. After a fit to evidence alone, the default is its
+            treatments, controls and subgroups, as in `get_support`.
+
+        Returns
+        -------
+        ndarray of object
+        """
+        if not self._goes_by_name():
+            return super().get_feature_names_out(input_features)
+        names = self._evidence_names() if input_features is None else input_features
+        frame = pd.DataFrame(columns=list(names))
+        return frame.columns.to_numpy(object)[self._keep(_names(frame))]
+
+
+def _check_labels(fitted: list[Any], given: list[Any]) -> None:
+    """Compare labels that are not text, which scikit-learn takes by position."""
+    if fitted == given or any(isinstance(label, str) for label in (*fitted, *given)):
+        return
+    witness = BaseEstimator()
+    for labels, reset in ((fitted, True), (given, False)):
+        check_columns(witness, pd.DataFrame(columns=list(map(str, labels))), reset)
+
+
+def _names(frame: pd.DataFrame) -> list[tuple[Any, Any]]:
+    """Return each column's label, and its name without a role prefix."""
+    return list(zip(frame.columns, plain_names(frame), strict=True))

@@ -1,0 +1,29 @@
+"""Allow for the error in a correlation that was estimated from few units.
+
+Error in C makes the other scores look further from 0, once one is drawn again,
+than they would be. Adaptive e-BH then sees too few nulls, and its budgets grow.
+"""
+
+from dataclasses import replace
+
+from skeval.procedures._scores import Family
+
+
+def shrunk(family: Family, n_units: float) -> Family:
+    """Replace each correlation c between two hypotheses by c (1 - w (1 - c^2)).
+
+    From G units, c has a variance of about (1 - c^2)^2 / (G - 1). The weight w is
+    the sum of these over the sum of c^2, as in Schafer and Strimmer (2005). Their
+    c (1 - w) would pull near-duplicates apart, though their correlation is known
+    well, and so make the very error that shrinking is meant to undo.
+    """
+    matrix, groups = family.correlation.copy(), family.groups
+    noise = signal = 0.0
+    for row, group in zip(matrix, groups, strict=True):  # Rows, to spare memory.
+        squares = row[groups != group] ** 2
+        noise += ((1 - squares) ** 2).sum()
+        signal += (n_units - 1) * squares.sum()
+    weight = noise / signal if signal > noise else 1.0
+    for row in matrix:  # Within a hypothesis c is 0 or 1, and stays so.
+        row *= 1 - weight * (1 - row**2)
+    return replace(family, correlation=matrix)
