@@ -10,6 +10,7 @@ from skeval import (
     simulation,
     strategies,
 )
+from skeval._data.files.reader import read_table
 from skeval._data.make_roles import make_roles
 from skeval._results.evidence import Evidence
 from skeval._results.merge import merge_evidence
@@ -71,6 +72,7 @@ __all__ = [
     "merge_evidence",
     "plotting",
     "procedures",
+    "read_table",
     "simulation",
     "strategies",
 ]

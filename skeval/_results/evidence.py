@@ -1,6 +1,6 @@
 """The immutable record of fitted results, and the frame that carries it."""
 
-import warnings
+import os
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skeval._data.files.sources import as_path
 from skeval._data.frames import as_frame
+from skeval._results import storage
 from skeval._results.columns import (
     COLUMNS,
     KEYS,
@@ -17,9 +19,15 @@ from skeval._results.columns import (
     choice_columns,
     param_columns,
 )
+from skeval._results.labels import decode, encode
 from skeval._utils.checks import check_values, listing
+from skeval._utils.notices import warn
 from skeval._utils.typing import Array
 from skeval.exceptions import InputError, SelectionWarning
+
+# These belong to one selection, and would mislead the next. The last is a saved index.
+_NEVER_KEPT = ("rejected", "adjusted", "conditional_e_value", "Unnamed: 0")
+_DEFAULTS = {"effect": "average", "status": "ok", "caution": "", "test": ""}
 
 
 def _as_text(value: Any) -> str:
@@ -71,7 +79,8 @@ def _restore_log(table: pd.DataFrame, name: str, high: float) -> None:
 class Evidence:
     """An immutable record of a family of hypotheses. It holds no rows of data.
 
-    Get one from a tester's ``evidence_``, `merge_evidence` or `from_frame`.
+    Get one from a tester's ``evidence_``, `merge_evidence`, `load` or
+    `from_frame`.
 
     Attributes
     ----------
@@ -137,7 +146,7 @@ class Evidence:
         ----------
         frame : DataFrame
             Every row of the table. It needs ``outcome``, ``treatment``, and
-            ``e_value`` or ``log_e_value``.
+            ``e_value`` or ``log_e_value``. Other columns are kept, except a selector's.
 
         Returns
         -------
@@ -151,24 +160,79 @@ class Evidence:
                 f"The table lacks {listing(needed)}. Save a tester's results_ whole."
             )
         if "rejected" in frame and len(frame) and frame["rejected"].all():
-            warnings.warn(
+            warn(
                 "Every row is a discovery. If this is discoveries_, selecting from "
                 "it again voids the guarantee: read the whole results_ table.",
                 SelectionWarning,
-                stacklevel=2,
             )
-        table = frame.reindex(columns=choice_columns(frame) + COLUMNS)
+        known = choice_columns(frame) + COLUMNS
+        others = [c for c in frame if c not in known and c not in _NEVER_KEPT]
+        table = frame.reindex(columns=pd.Index(known + others, tupleize_cols=False))
         table = table.reset_index(drop=True)
         table.attrs = {}
         for name in NUMBERS:
             table[name] = check_values(table[name], f"Column {name!r}", -np.inf)
         _restore_log(table, "e_value", np.inf)
         _restore_log(table, "p_value", 1)
-        for name, default in {
-            "effect": "average",
-            "status": "ok",
-            "caution": "",
-        }.items():
-            table[name] = [default if pd.isna(v) else v for v in table[name]]
+        for name in _DEFAULTS.keys() & set(COLUMNS):
+            table[name] = [_DEFAULTS[name] if pd.isna(v) else v for v in table[name]]
         hypothesis_names(table)
         return cls(table)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the evidence to a file, from which `load` reads all of it back.
+
+        Parameters
+        ----------
+        path : str or path-like
+            It ends in ``.csv`` or ``.parquet``. A file that is there is replaced.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import pandas as pd
+        >>> from skeval import Evidence
+        >>> table = pd.DataFrame({"outcome": "y", "treatment": ["01", "NA"], "e_value": 9})
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "evidence.csv")
+        ...     Evidence.from_frame(table).save(path)
+        ...     Evidence.load(path).results["treatment"].tolist()
+        ['01', 'NA']
+        """  # noqa: E501
+        fields = {
+            "adjusters": encode(self.adjusters),
+            "intervals": self.intervals,
+            "largest_e_value": repr(float(self.largest_e_value)),
+            "details": None if self.details is None else dict(self.details),
+        }
+        storage.write(as_path(path), self._table, fields)
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], *, encoding: str | None = None
+    ) -> "Evidence":
+        """Read a file that `save` wrote, or a whole ``results_`` table.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A CSV or Parquet file. A spreadsheet may have saved it again.
+        encoding : str, optional
+            The encoding of a CSV file, if it cannot be detected.
+
+        Returns
+        -------
+        Evidence
+        """
+        frame, record = storage.read(as_path(path), encoding)
+        table = cls.from_frame(frame).results
+        if not record:
+            return cls(table)
+        storage.restore_types(table, record)
+        return cls(
+            table,
+            adjusters=decode(record["adjusters"]),
+            intervals=record["intervals"],
+            largest_e_value=float(record["largest_e_value"]),
+            details=record["details"],
+        )

@@ -1,6 +1,5 @@
 """Combine the evidence of several analyses."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,6 +10,7 @@ from skeval._results.columns import COLUMNS, KEYS, choice_columns
 from skeval._results.evidence import Evidence, hypothesis_names, pooled_adjusters
 from skeval._results.frame import find_evidence
 from skeval._utils.checks import check_option
+from skeval._utils.notices import warn
 from skeval.exceptions import InputError, StatusWarning
 from skeval.strategies._average import log_mean
 
@@ -23,7 +23,8 @@ def _read(source: Any) -> Evidence:
     if evidence is None:
         raise InputError(
             "merge_evidence takes fitted testers, pipelines with one, or Evidence; got "
-            f"{type(source).__name__}. A saved table goes through Evidence.from_frame."
+            f"{type(source).__name__}. A file goes through Evidence.load, and a table "
+            "through Evidence.from_frame."
         )
     return evidence
 
@@ -31,6 +32,19 @@ def _read(source: Any) -> Evidence:
 def _agreed(values: pd.Series) -> Any:
     distinct = values.dropna().unique()
     return distinct[0] if len(distinct) == 1 else None
+
+
+def _details(sources: list[Evidence], how: str) -> dict[str, Any]:
+    """Record the merge, and the little that still describes all of its sources."""
+    details: dict[str, Any] = {"merged": {"how": how, "n_sources": len(sources)}}
+    known = [source.details or {} for source in sources]
+    if all(own.get("strategies") for own in known):
+        names = (name for own in known for name in own["strategies"])
+        details["strategies"] = list(dict.fromkeys(names))
+    pools = [own.get("pool") for own in known]
+    if pools[0] and all(pool == pools[0] for pool in pools):
+        details["pool"] = pools[0]
+    return details
 
 
 def merge_evidence(testers: Iterable[Any], how: str = "mean") -> Evidence:
@@ -90,11 +104,10 @@ def merge_evidence(testers: Iterable[Any], how: str = "mean") -> Evidence:
     logs[gaps] = np.where(neutral, 0, -np.inf)[gaps]
     untested = gaps.all(axis=0)
     if partial := (gaps.any(axis=0) & ~untested).sum():
-        warnings.warn(
+        warn(
             f"{partial} of {logs.shape[1]} hypotheses are absent or untested in some "
             "source. They are kept; check that the names match.",
             StatusWarning,
-            stacklevel=2,
         )
     groups = pooled.groupby(rows)
     first = groups.head(1).reset_index(drop=True)
@@ -110,6 +123,7 @@ def merge_evidence(testers: Iterable[Any], how: str = "mean") -> Evidence:
     counts = pooled["n_obs"].astype(float).groupby(rows)
     table["n_obs"] = counts.max() if how == "mean" else counts.sum(min_count=1)
     table["status"] = np.where(untested, first["status"], "ok")
+    table["test"] = ""
     table["caution"] = groups["caution"].agg(
         lambda cells: " ".join(dict.fromkeys(" ".join(cells).split()))
     )
@@ -118,4 +132,5 @@ def merge_evidence(testers: Iterable[Any], how: str = "mean") -> Evidence:
         table,
         adjusters=pooled_adjusters(sources),
         largest_e_value=float(np.mean(bounds) if how == "mean" else np.prod(bounds)),
+        details=_details(sources, how),
     )

@@ -1,0 +1,91 @@
+"""Tidy a column of text: trim it, and merge the spellings of one answer."""
+
+import unicodedata
+from collections.abc import Collection
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from skeval._data.columns import _MISSING_WORDS, MAX_CONTROL_CATEGORIES, _plain
+from skeval._data.files.layout import is_blank
+from skeval._data.files.report import Report
+from skeval._utils.checks import listing
+
+# Identifiers show themselves within this many cells, which saves counting them all.
+_TRIAL_CELLS = 2 * MAX_CONTROL_CATEGORIES
+
+
+def without(cells: pa.Array, gaps: pa.Array) -> pa.Array:
+    """Make the marked cells null."""
+    if not pc.any(gaps).as_py():
+        return cells
+    return pc.if_else(gaps, pa.scalar(None, cells.type), cells)
+
+
+def blank_to_null(cells: pa.Array, missing: Collection[Any] = ()) -> pa.Array:
+    """Make the cells null that are blank, or are among the `missing` values."""
+    gaps = is_blank(cells)
+    if missing:
+        words = pa.array([str(value).strip() for value in missing], cells.type)
+        gaps = pc.or_(gaps, pc.is_in(pc.utf8_trim_whitespace(cells), words))
+    return without(cells, gaps)
+
+
+def _spellings(
+    name: str, written: list[str], cells: pa.Array, report: Report
+) -> dict[str, str]:
+    """Map each spelling to the most frequent one of the same answer."""
+    tidy = {text: unicodedata.normalize("NFC", text).strip() for text in written}
+    if len(set(map(_plain, written))) < len(written):
+        values, sizes = (part.to_pylist() for part in cells.value_counts().flatten())
+        counts = dict(zip(values, sizes, strict=True))
+        written = sorted(written, key=counts.__getitem__, reverse=True)
+    answers: dict[str, list[str]] = {}
+    for text in written:
+        answers.setdefault(_plain(text), []).append(text)
+    if len(answers) == 1 and len(set(tidy.values())) > 1:
+        # The case is then all that the column says, as in the genotypes AA, Aa and aa.
+        report.note(f"Column {name!r}: kept {listing(written)} apart.")
+        return tidy
+    merged = [
+        f"{listing(texts)} as {tidy[texts[0]]!r}"
+        for texts in answers.values()
+        if len(texts) > 1
+    ]
+    if merged:
+        more = f" and {len(merged) - 3} more" if len(merged) > 3 else ""
+        report.doubt(
+            f"Column {name!r}: merged {'; '.join(merged[:3])}{more}. If they really "
+            "differ, list the column in as_text=."
+        )
+    elif any(text != own for text, own in tidy.items()):
+        report.note(f"Column {name!r}: trimmed spaces, or composed accents.")
+    return {text: tidy[texts[0]] for texts in answers.values() for text in texts}
+
+
+def read_levels(
+    name: str, cells: pa.Array, missing: Collection[Any], report: Report
+) -> pd.Series:
+    """Return text, with one spelling for each answer, and null for the `missing`."""
+    written = cells[:_TRIAL_CELLS].unique()
+    if len(written) <= MAX_CONTROL_CATEGORIES:
+        written = cells.unique()
+    if len(written) > MAX_CONTROL_CATEGORIES:  # Identifiers, or free text.
+        return blank_to_null(pc.utf8_trim_whitespace(cells), missing).to_pandas()
+    texts = blank_to_null(written, missing).to_pylist()
+    if not any(texts):
+        return pd.Series(float("nan"), index=range(len(cells)))
+    spelt = _spellings(name, list(filter(None, texts)), cells, report)
+    if gaps := sorted(
+        {text for text in spelt.values() if _plain(text) in _MISSING_WORDS}
+    ):
+        report.doubt(
+            f"Column {name!r}: kept {listing(gaps)} as an answer. If it means missing, "
+            f"pass na_values={gaps!r}; if not, list the column in as_text=."
+        )
+    levels = [spelt.get(text) for text in texts]
+    if levels != written.to_pylist():
+        cells = pa.array(levels, cells.type).take(pc.index_in(cells, written))
+    return cells.to_pandas()
