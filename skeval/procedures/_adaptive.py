@@ -227,14 +227,14 @@ def adaptive_ebh(
     References
     ----------
     Fithian and Lei (2022). Conditional calibration for false discovery rate
-    control under dependence. Annals of Statistics 50(6).
+    control under dependence. arXiv:2007.10438.
 
     Storey (2002). A direct approach to false discovery rates. Journal of the
     Royal Statistical Society B 64(3).
 
     Examples
     --------
-    The third score has p = 0.036. BH would ask 0.025 of it.
+    The third score has p = 0.036, where BH would ask for 0.025.
 
     >>> import numpy as np
     >>> from skeval.procedures import adaptive_ebh

@@ -21,23 +21,32 @@ from skeval.procedures._step_up import (
     read_p_values,
 )
 
+# Each of the K sizes of A takes a pass over the p-values, so time grows as K^2.
 MAX_TESTS = 50_000
 
 
 def _tail_sums(ascending: Array, size: int, level: float) -> Array:
-    """Sum the terms of a set of this size from each position to the end."""
-    useful = int(np.searchsorted(ascending, level / SLACK, side="right"))
-    steps = np.ceil(ascending[:useful] * (size * SLACK / level))
+    """Sum the terms of a set of this size from each position to the end.
+
+    `level` is alpha / h. The last entry is the empty sum.
+    """
+    n_nonzero = int(np.searchsorted(ascending, level / SLACK, side="right"))
+    steps = np.ceil(ascending[:n_nonzero] * (size * SLACK / level))
+    terms = 1 / np.clip(steps, 1, size)
     sums = np.zeros(len(ascending) + 1)
-    sums[:useful] = np.cumsum(1 / np.clip(steps[::-1], 1, size))[::-1]
+    sums[:n_nonzero] = np.cumsum(terms[::-1])[::-1]
     return sums
 
 
-def _margin(sums: Array, size: int, k: Array | int, r: Array | int) -> Array:
-    """Compare with its bound the worst set that has r members among the first k."""
-    return (
-        sums.take(np.subtract(k, r)) - sums[k] + sums.take(r - size - 1) - SLACK * r / k
-    )
+def _margin(sums: Array, size: int, k: Array | int, n_inside: Array | int) -> Array:
+    """Return the worst set's sum less its bound, when R is the k smallest p-values.
+
+    The set has `size` members, of which `n_inside` are in R.
+    """
+    n_outside = size - n_inside
+    largest_inside = sums.take(np.subtract(k, n_inside)) - sums[k]
+    largest_outside = sums.take(-1 - n_outside)
+    return largest_inside + largest_outside - SLACK * n_inside / k
 
 
 def closed_by(values: ArrayLike, alpha: float = 0.05) -> Array:
@@ -55,6 +64,12 @@ def closed_by(values: ArrayLike, alpha: float = 0.05) -> Array:
     ndarray of bool, of shape (K,)
         True for a discovery. Those of BY are always among them.
 
+    References
+    ----------
+    Xu, Solari, Fischer, de Heide, Ramdas and Goeman (2025). Bringing closure to
+    false discovery rate control: a general principle for multiple testing.
+    arXiv:2509.02517.
+
     Examples
     --------
     >>> from skeval.procedures import closed_by
@@ -66,21 +81,24 @@ def closed_by(values: ArrayLike, alpha: float = 0.05) -> Array:
     check_size(total, MAX_TESTS, "Closed BY")
     ascending = np.sort(p)
     levels = alpha / np.cumsum(1 / np.arange(1, total + 1))
-    known = int(bh_count(ascending, alpha / harmonic(total), total))
-    candidates = np.arange((p * SLACK <= alpha).sum(), known, -1)
-    # Go round the sizes until the largest candidate has passed them all.
-    size, passed = total, 0
-    while len(candidates) and passed < total:
+    by_count = int(bh_count(ascending, alpha / harmonic(total), total))
+    # BY's count is known to be valid, and no p-value above alpha can be rejected.
+    candidates = np.arange((p * SLACK <= alpha).sum(), by_count, -1)
+    # Validity is not monotone in k. So go round the sizes of A, until the largest
+    # candidate that is left has passed them all in a row.
+    size, n_passed = total, 0
+    while len(candidates) and n_passed < total:
         sums = _tail_sums(ascending, size, levels[size - 1])
         while len(candidates):
             k = int(candidates[0])
-            r = np.arange(max(1, size - (total - k)), min(k, size) + 1)
-            margin = _margin(sums, size, k, r)
+            n_inside = np.arange(max(1, size - (total - k)), min(k, size) + 1)
+            margin = _margin(sums, size, k, n_inside)
             if margin.min() >= 0:
                 break
             # The same split between inside and outside rules out others too.
-            inside = np.minimum(r[margin.argmin()], candidates)
-            candidates = candidates[_margin(sums, size, candidates, inside) >= 0]
-            passed = 0
-        size, passed = size - 1 or total, passed + 1
-    return largest(-p, int(candidates[0]) if len(candidates) else known)
+            worst = np.minimum(n_inside[margin.argmin()], candidates)
+            candidates = candidates[_margin(sums, size, candidates, worst) >= 0]
+            n_passed = 0
+        size = size - 1 if size > 1 else total
+        n_passed += 1
+    return largest(-p, int(candidates[0]) if len(candidates) else by_count)

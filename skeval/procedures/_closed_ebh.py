@@ -1,4 +1,4 @@
-"""Closed e-BH.
+"""Closed e-BH (Xu, Solari, Fischer, de Heide, Ramdas and Goeman, 2025).
 
 A set R of k hypotheses may be reported if every set A has a mean e-value of at
 least |A & R| / (alpha k). With r members inside R, the worst A takes the r

@@ -95,7 +95,7 @@ def conditional_ebh(
     References
     ----------
     Fithian and Lei (2022). Conditional calibration for false discovery rate
-    control under dependence. Annals of Statistics 50(6).
+    control under dependence. arXiv:2007.10438.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""e-Holm (Hartog and Lei, 2025): closed testing with the mean e-value.
+"""e-Holm, as in Hartog and Lei (2025): closed testing with the mean e-value.
 
 A hypothesis is rejected if every set that holds it has a mean e-value of at least
 1 / alpha. Its worst set adds every e-value that is below that set's own mean.
