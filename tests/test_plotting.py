@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from drawn import points, segments, table_of, words
 from numpy.testing import assert_allclose
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LogisticRegression
@@ -21,7 +22,6 @@ from skeval import (
     EBH,
     ClosedBY,
     ClosedEBH,
-    ConditionalEBH,
     EValueTester,
     Multiverse,
     merge_evidence,
@@ -38,35 +38,6 @@ from skeval.simulation import run_study
 
 DISPLAYS = [ForestDisplay, EvidenceDisplay, SpecificationCurveDisplay]
 NAMES = ["cost $ (US$)", "_x", "<b>", "âge", "x__y", 7, r"$\nonsense$"]
-
-
-def points(ax, gid):
-    found = [line.get_xydata() for line in ax.lines if line.get_gid() == gid]
-    return np.concatenate([np.empty((0, 2)), *found])
-
-
-def segments(ax):
-    """Return the intervals, as (interval, end, x or y)."""
-    own = [c for c in ax.collections if c.get_gid() == "interval"]
-    return np.array([s for c in own for s in c.get_segments()]).reshape(-1, 2, 2)
-
-
-def words(artists):
-    return [artist.get_text() for artist in artists]
-
-
-def table_of(estimate, **columns):
-    estimate = np.asarray(estimate, dtype=float)
-    defaults = {
-        "outcome": "y",
-        "treatment": [f"x{at}" for at in range(len(estimate))],
-        "estimate": estimate,
-        "ci_low": estimate - 0.5,
-        "ci_high": estimate + 0.5,
-        "family": "gaussian",
-        "link": "identity",
-    }
-    return pd.DataFrame(defaults | columns)
 
 
 def study_of(**columns):
@@ -154,10 +125,15 @@ def test_forest_keeps_rows_with_no_estimate(survey):
     with pytest.warns(StatusWarning):
         selector = EBH(tester=tester).fit(survey.assign(flat=1), survey["bmi"])
     ax = ForestDisplay.from_estimator(selector).ax_
-    assert words(ax.get_yticklabels()) == ["age", "ethnicity", "flat"]
+    labels = words(ax.get_yticklabels())
+    assert [label for label in labels if " vs " not in label] == [
+        "age",
+        "ethnicity",
+        "flat",
+    ]
     joint = f"discovery: joint test, {selector.results_['df'][1]:g} df"
     notes = {text.get_position()[1]: text.get_text() for text in ax.texts}
-    assert notes == {1: joint, 2: "not estimable"}
+    assert notes == {1: joint, len(labels) - 1: "not estimable"}
     assert (len(segments(ax)), ax.get_xscale()) == (0, "linear")
 
 
@@ -202,14 +178,6 @@ def test_evidence_places_overflowed_zero_and_untested_values():
     assert_allclose(points(ax, "infinite"), [[1, high]])
     assert_allclose(points(ax, "zero"), [[4, low]])
     assert_allclose(points(ax, "not tested"), [[5, low]])
-
-
-def test_evidence_shows_the_conditional_e_values(data):
-    selector = ConditionalEBH(tester=EValueTester(confidence=None)).fit(*data)
-    ax = EvidenceDisplay.from_estimator(selector).ax_
-    built = np.sort(selector.e_values_[selector.rejected_])[::-1]
-    assert_allclose(10 ** points(ax, "discovery")[:, 1], built)
-    assert ax.get_ylabel() == "conditional e-value"
 
 
 @pytest.mark.parametrize(
@@ -387,7 +355,18 @@ def test_from_estimator_finds_the_selector_or_says_why_not(kind, data):
         (ForestDisplay(table_of([1])), {"n_cols": 0}, "n_cols"),
         (ForestDisplay(table_of([1])), {"colors": "red"}, "pair"),
         (ForestDisplay(table_of([1], link="log")), {"limits": (0, 2)}, "above 0"),
-        (ForestDisplay(table_of(range(3000))), {}, "some rows"),
+        (ForestDisplay(table_of(range(3000))), {"max_rows": None}, "some rows"),
+        (ForestDisplay(table_of(range(300))), {"rows": "outcome"}, "300 panels"),
+        (ForestDisplay(table_of([1])), {"rows": "z"}, "rows must"),
+        (ForestDisplay(table_of([1])), {"max_rows": 0}, "max_rows must"),
+        (
+            ForestDisplay(table_of([1], e_value=1, n_pooled=2).assign(estimate=np.nan)),
+            {},
+            "whole pipeline",
+        ),
+        (SpecificationCurveDisplay(table_of([1])), {"standardize": True}, "std_error"),
+        (SpecificationCurveDisplay(table_of([1])), {"standardize": {}}, "for 'x0'"),
+        (SpecificationCurveDisplay(table_of([1])), {"standardize": 1}, "X.std"),
         (SpecificationCurveDisplay(table_of([1])), {"outcome": "z"}, "one of 'y'"),
         (SpecificationCurveDisplay(table_of([1])), {"order": "z"}, "order must"),
         (SpecificationCurveDisplay(table_of([1])), {"labels": ["z"]}, "dict"),

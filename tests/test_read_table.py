@@ -155,7 +155,12 @@ def test_a_windows_file_gives_the_clean_results(read):
         ("a;b\n1.234;x\n", "'a' is ambiguous.*decimal=", {"decimal": ","}, [1234]),
         ("a;b\n1.234;x\n", "'1.234'", {"decimal": "."}, [1.234]),
         ('a,b\n"1,234",x\n', "'1,234'.*thousands", {"thousands": ","}, [1234]),
-        ("a;b;c\n1.234;1,5;2.5\n", "'c' has a decimal point", {"usecols": ["a", "c"]}, [1.234]),
+        (
+            "a;b;c\n1.234;1,5;2.5\n",
+            "'c' has a decimal point",
+            {"usecols": ["a", "c"]},
+            [1.234],
+        ),
         ('a,b\n1.5,"1,2"\n', "'b' a decimal comma", {"as_text": "b"}, [1.5]),
         ("a,b;c\nx,y;z\n", "any of ',', ';'.*sep=", {"sep": ","}, ["x"]),
         ("a b\n1 2\n", "separated by spaces", {"sep": " "}, [1]),
@@ -168,10 +173,20 @@ def test_a_windows_file_gives_the_clean_results(read):
         ("a,b\n1,2\n3,4\n5\n", "Line 4 has 1 field", {"skiprows": [3]}, [1, 3]),
         ("a,b\n1,2\n3,4\n5,6,7\n", "Line 4 has 3", {"skiprows": [3]}, [1, 3]),
         ("a,a\n1,2\n", "repeats", {"skiprows": 1, "names": ["a", "b"]}, [1]),
-        ("a,b\nЮг,1\n".encode("cp1251"), "Line 2.*encoding=", {"encoding": "cp1251"}, ["Юг"]),
-        ("a,b\nŁódź,1\n".encode("cp1250"), "code page", {"encoding": "cp1250"}, ["Łódź"]),
+        (
+            "a,b\nЮля,1\n".encode("cp1251"),
+            "Line 2.*encoding=",
+            {"encoding": "cp1251"},
+            ["Юля"],
+        ),
+        (
+            "a,b\nŁódź,1\n".encode("cp1250"),
+            "code page",
+            {"encoding": "cp1250"},
+            ["Łódź"],
+        ),
     ],
-)  # fmt: skip
+)
 def test_ambiguous_files_name_the_cause_and_the_option(
     read, content, message, options, expected
 ):

@@ -15,7 +15,7 @@ def number(value: float, digits: int = _DIGITS) -> str:
     """Write a number to so many significant digits, and thousands in full."""
     if np.isnan(value):
         return MISSING
-    if 1000 <= abs(value) < 1e6:
+    if 1000 <= abs(value) < 999_999.5:
         decimals = max(0, digits - len(f"{abs(value):.0f}"))
         return f"{value:,.{decimals}f}"
     return f"{value:#.{digits}g}".rstrip(".")

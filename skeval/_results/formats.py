@@ -5,6 +5,7 @@ Every cell is escaped for its format, so that a user's label is never read as ma
 
 import html
 import re
+import unicodedata
 from dataclasses import dataclass, replace
 
 # With its caption and notes, this many rows fit a page of LaTeX's article class.
@@ -12,6 +13,8 @@ _ROWS_PER_PAGE = 40
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+")
 # An underscore inside a word is no markup, and nor are brackets that make no link.
 _MARKDOWN = re.compile(r"[\\`*<>|&~$@^{]|(?<![^\W_])_|_(?![^\W_])|\](?=[(\[:])")
+# The letters that names of genes and proteins use.
+_GREEK = "alpha", "beta", "gamma", "delta", "epsilon", "zeta", "theta", "kappa", "mu"
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -25,6 +28,10 @@ _LATEX = {
     "\N{LESS-THAN OR EQUAL TO}": r"$\leq$",
     "\N{GREATER-THAN OR EQUAL TO}": r"$\geq$",
     "\N{MINUS SIGN}": "$-$",
+    **{
+        unicodedata.lookup(f"GREEK SMALL LETTER {name}"): rf"$\{name}$"
+        for name in _GREEK
+    },
 }
 _CELL_STYLE = "padding: 0.2em 0.6em; white-space: pre; text-align: {}"
 
@@ -135,11 +142,13 @@ def as_latex(sheet: Sheet) -> str:
             lines.append(rf"\caption{{{_latex(sheet.title)}}}")
         lines.append(r"\smallskip\footnotesize\setlength{\tabcolsep}{4pt}")
         if rows:
-            # The box lets a wide table reach equally into both margins.
-            lines.append(rf"\makebox[\linewidth]{{\begin{{tabular}}{{{alignment}}}")
+            # A wide table may use both margins. LaTeX warns if it leaves the paper.
+            lines.append(r"\renewcommand{\arraystretch}{1.2}")
+            lines.append(r"\makebox[\linewidth]{\hbox to \paperwidth{\hfil")
+            lines.append(rf"\begin{{tabular}}{{{alignment}}}")
             lines += [r"\hline", heading, r"\hline"]
             lines += rows[start : start + _ROWS_PER_PAGE]
-            lines += [r"\hline", r"\end{tabular}}\par"]
+            lines += [r"\hline", r"\end{tabular}\hfil}}\par"]
         if sheet.notes and start + _ROWS_PER_PAGE >= len(rows):
             lines += [r"\smallskip\raggedright", *map(_latex, sheet.notes)]
         floats.append("\n".join([*lines, r"\end{table}"]))

@@ -16,6 +16,7 @@ from skeval._results import references as works
 from skeval._results.columns import param_columns
 from skeval._results.evidence import Evidence
 from skeval._results.phrases import (
+    POOLED,
     TESTS,
     choice_names,
     clauses,
@@ -105,7 +106,6 @@ _RULES = {
     ),
 }
 _READ_P_VALUES = {"BH", "BY", "ClosedBY", "ConditionalEBH", "AdaptiveEBH"}
-_POOLED = "(pooled)"
 
 
 class Methods(str):
@@ -131,7 +131,7 @@ def _span(table: pd.DataFrame, column: str) -> str:
 
 
 def _named(table: pd.DataFrame, column: str) -> list[str]:
-    return [name for name in distinct(table, column) if name != _POOLED]
+    return [name for name in distinct(table, column) if name != POOLED]
 
 
 def _question(table: pd.DataFrame, details: Details) -> Iterator[str]:

@@ -8,6 +8,8 @@ import pandas as pd
 
 #: A list in a sentence names this many items, and counts the rest.
 MAX_LISTED = 12
+#: What a pooled table has in place of the outcomes, or treatments, that it joined.
+POOLED = "(pooled)"
 TESTS = {
     "f": "F test",
     "likelihood_ratio": "likelihood-ratio test",

@@ -94,7 +94,9 @@ class Summary(str):
 
 def _label_cells(table: pd.DataFrame) -> Cells:
     names = choice_names(param_columns(table), taken=_HEADINGS)
-    keys = KEYS if (table["effect"] != "average").any() else KEYS[:2]
+    keys = ["outcome", "treatment"]
+    if (table["effect"] != "average").any():
+        keys += ["effect", "subgroup"] if distinct(table, "subgroup") else ["effect"]
     names |= {key: key for key in keys}
     return {name: texts(table[column]) for column, name in names.items()}
 

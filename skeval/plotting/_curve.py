@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from skeval._results.columns import KEYS
-from skeval._results.phrases import texts
-from skeval._utils.checks import listing
+from skeval._results.phrases import between_subgroups, texts
+from skeval._utils.checks import check_values, listing
+from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 from skeval.plotting._canvas import (
     COLORS,
@@ -23,21 +24,28 @@ from skeval.plotting._canvas import (
     style,
     text_width,
 )
+from skeval.plotting._curve_choices import choice_lines, find_columns, sort_rows
+from skeval.plotting._curve_pooled import pooled_lines
 from skeval.plotting._estimates import (
     EstimatesDisplay,
     check_style,
     draw_estimates,
     estimate_keys,
 )
+from skeval.plotting._fits import Fit
 from skeval.plotting._tables import (
     choices_of,
     discoveries,
     numbers,
     read_estimates,
+    renamer,
     varying,
 )
 
 _CURVE_HEIGHT = 2.8
+# The marks for no estimate sit this far under the axes, as a share of their height.
+_OFF_SCALE = -0.04
+_POINTS_PER_LINE = 11
 
 
 def _pick(table: pd.DataFrame, column: str, value: Any) -> pd.DataFrame:
@@ -50,27 +58,68 @@ def _pick(table: pd.DataFrame, column: str, value: Any) -> pd.DataFrame:
     return table[np.array(names) == str(value)]
 
 
-def _columns(table: pd.DataFrame, names: Any, argument: str) -> list[str]:
-    """Find columns by name. The prefix ``param_`` may be left out."""
-    names = list(names) if pd.api.types.is_list_like(names) else [names]
-    found = [f"param_{n}" if f"param_{n}" in table else n for n in names]
-    if not found or any(name not in table for name in found):
+def _factors(table: pd.DataFrame, standardize: Any) -> Array:
+    """Return what to multiply each row's estimate by."""
+    if standardize is True:
+        errors = numbers(table, "std_error")
+        if not (errors > 0).any():
+            raise InputError("standardize=True needs the column 'std_error'.")
+        return 1 / np.where(errors > 0, errors, np.nan)
+    if not isinstance(standardize, Mapping | pd.Series):
         raise InputError(
-            f"{argument} must name columns of the results, such as "
-            f"{listing([*choices_of(table), *KEYS[:2]], 10)}; got {names!r}."
+            "standardize must be True, False, or each treatment's standard deviation, "
+            f"as from X.std(); got {standardize!r}."
         )
-    return found
+    spreads = {str(name): value for name, value in standardize.items()}
+    names = texts(table["treatment"])
+    factors = check_values(
+        [spreads.get(name) for name in names], "standardize", -np.inf
+    )
+    usable = (factors > 0) & (factors < np.inf) | np.isnan(numbers(table, "estimate"))
+    if not usable.all():
+        lacking = dict.fromkeys(np.array(names)[~usable])
+        raise InputError(
+            f"standardize needs a standard deviation above 0 for {listing(lacking)}."
+        )
+    return factors
 
 
-def _sorted(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
-    """Sort numbers by size, and labels as they first appear."""
+def _rescaled(table: pd.DataFrame, standardize: Any) -> tuple[pd.DataFrame, str, bool]:
+    """Return the rows to draw, the name of their axis, and whether it shows ratios."""
+    if standardize is not False:
+        factors, table = _factors(table, standardize), table.copy()
+        for column in ("estimate", "ci_low", "ci_high"):
+            values = numbers(table, column)  # The infinite have no standard error.
+            table[column] = np.where(np.isinf(values), values, values * factors)
+    if standardize is True:
+        return table, "estimate / standard error", False
+    # Estimates on different scales share only the scale of their links.
+    ratio = table["measure"].nunique() == 1 and bool(table["ratio"].all())
+    compares = table["effect"].isin(["heterogeneity"]) & table["estimate"].notna()
+    names = []
+    for name, own, between in dict.fromkeys(
+        zip(table["measure"], table["ratio"], compares, strict=True)
+    ):
+        name = between_subgroups(name, own) if between else name
+        names.append(f"log {name}" if own and not ratio else name)
+    unit = "" if standardize is False else "\nper standard deviation"
+    return table, " or\n".join(names) + unit, ratio
 
-    def rank(column: pd.Series) -> pd.Series:
-        if pd.api.types.is_numeric_dtype(column):
-            return column
-        return pd.Series(pd.factorize(np.array(texts(column)))[0], index=column.index)
 
-    return table.sort_values(columns, key=rank, kind="stable")
+def _mark_choices(
+    axes: Array, rows: pd.DataFrame, marks: Array, colors: Sequence[Any], scale: float
+) -> None:
+    """Mark each row's choices, and under the scale, the rows with no estimate."""
+    above, below = axes
+    blank = np.isnan(numbers(rows, "estimate"))
+    for found in (False, True):
+        own, look = discoveries(rows) == found, style(found, colors)
+        look |= {"markersize": 5 * scale**0.5, "markeredgewidth": scale**0.5}
+        x, y = marks[:, own[marks[0]]]
+        mark(below, x, y, "discovery" if found else "other", **look)
+        x, cross = np.flatnonzero(own & blank), look | {"marker": "x", "clip_on": False}
+        cross["transform"] = above.get_xaxis_transform()
+        mark(above, x, np.full(len(x), _OFF_SCALE), "no_estimate", **cross)
 
 
 class SpecificationCurveDisplay(EstimatesDisplay):
@@ -82,6 +131,11 @@ class SpecificationCurveDisplay(EstimatesDisplay):
         The ``results_`` of a `Multiverse` or of its selector, or some rows.
     intervals : str, optional
         What the intervals are, for the legend.
+    pooled : DataFrame, optional
+        The ``results_`` of a `Pool` of these rows, or of its selector. The tests of
+        the findings that are drawn stand above the curve.
+    subsets : dict, optional
+        For each ``param_`` column that lists subsets, the names to give a row each.
 
     Attributes
     ----------
@@ -106,6 +160,27 @@ class SpecificationCurveDisplay(EstimatesDisplay):
     ['controls', 'none', 'basic']
     """
 
+    def __init__(
+        self,
+        results: pd.DataFrame,
+        *,
+        intervals: str = "",
+        pooled: pd.DataFrame | None = None,
+        subsets: Mapping[str, Sequence[str]] | None = None,
+    ) -> None:
+        super().__init__(results, intervals=intervals)
+        self.pooled = pooled
+        self.subsets = subsets
+
+    @classmethod
+    def _from_fit(cls, fit: Fit) -> "SpecificationCurveDisplay":
+        return cls(
+            fit.results,
+            intervals=fit.intervals,
+            pooled=fit.pooled,
+            subsets=fit.details.get("subsets"),
+        )
+
     def plot(
         self,
         ax: Any = None,
@@ -115,6 +190,7 @@ class SpecificationCurveDisplay(EstimatesDisplay):
         order: str | Sequence[str] = "estimate",
         choices: str | Sequence[str] | None = None,
         labels: Mapping[Any, str] | None = None,
+        standardize: bool | Mapping[Any, float] | pd.Series = False,
         limits: tuple[float, float] | None = None,
         colors: Sequence[Any] = COLORS,
     ) -> "SpecificationCurveDisplay":
@@ -127,12 +203,16 @@ class SpecificationCurveDisplay(EstimatesDisplay):
         outcome, treatment : label, optional
             Draw only this one. The discoveries stay those of the whole family.
         order : str or list of str, default="estimate"
-            The columns to sort by, left to right. ``param_`` may be left out.
+            The columns to sort by, left to right. A choice's prefixes may be left out.
         choices : str or list of str, optional
             The columns to show below, from the top. By default, the choices,
             outcome, treatment, effect and subgroup, where they vary.
         labels : dict, optional
             Text to show in place of a choice's name or of one of its values.
+        standardize : bool, dict or Series, default=False
+            For treatments in different units. True divides each estimate by its
+            standard error. The treatments' standard deviations, as from ``X.std()``,
+            give the effect of one standard deviation.
         limits : (float, float), optional
             The ends of the estimates' axis, as ratios if it shows ratios.
         colors : pair of colours, optional
@@ -144,32 +224,20 @@ class SpecificationCurveDisplay(EstimatesDisplay):
         """
         table = read_estimates(self.results)
         table = _pick(_pick(table, "outcome", outcome), "treatment", treatment)
-        scales = dict(zip(table["measure"], table["ratio"], strict=True))
-        ratio = len(scales) == 1 and all(scales.values())
+        table, measure, ratio = _rescaled(table, standardize)
         check_style(colors, limits, ratio)
-        if not isinstance(labels, Mapping | None):
-            raise InputError(f"labels must be a dict of new names; got {labels!r}.")
-        renamed = {str(k).removeprefix("param_"): v for k, v in (labels or {}).items()}
-
-        def name(text: str) -> str:
-            return str(renamed.get(text, text))
-
+        name = renamer(labels, table)
         if choices is None:
             choices = varying(table, [*choices_of(table), *KEYS]) or KEYS[:2]
-        rows = _sorted(table, _columns(table, order, "order"))
-        # Each choice has a heading, and then a line for each of its values.
-        ticks: list[str] = []
-        headings, heights = [], []
-        for column in _columns(table, choices, "choices"):
-            levels = [level for level in dict.fromkeys(texts(table[column])) if level]
-            lines = {level: len(ticks) + at for at, level in enumerate(levels, 1)}
-            heights.append([lines.get(level, np.nan) for level in texts(rows[column])])
-            headings.append(len(ticks))
-            ticks += map(name, [column.removeprefix("param_"), *levels])
+        rows = sort_rows(table, find_columns(table, order, "order"))
+        columns = find_columns(table, choices, "choices")
+        ticks, headings, marks = choice_lines(table, rows, columns, self.subsets or {})
+        ticks = list(map(name, ticks))
+        tests = [] if self.pooled is None else pooled_lines(self.pooled, rows, name)
 
         shares = [_CURVE_HEIGHT, ROW * len(ticks)]
-        width = np.clip(len(rows) / 30, 6.5, 12) + text_width(ticks) + 0.3
-        size = width, sum(shares) + 1.2
+        width = max(np.clip(len(rows) / 30, 6.5, 12), text_width(tests))
+        size = width + text_width(ticks) + 0.3, sum(shares) + ROW * len(tests) + 1.2
         self.axes_ = make_axes(ax, 2, 1, size, height_ratios=shares)
         above, below = self.axes_
         self.ax_, self.figure_ = above, above.figure
@@ -177,26 +245,19 @@ class SpecificationCurveDisplay(EstimatesDisplay):
         scale = float(np.clip(70 / len(rows), 0.2, 1))
         draw_estimates(above, rows, "y", ratio, colors, limits, scale)
         entries = estimate_keys(rows, [above], colors, self.intervals)
-        at, blank = np.arange(len(rows)), np.isnan(numbers(rows, "estimate"))
-        if blank.any():
+        if np.isnan(numbers(rows, "estimate")).any():
             entries["no estimate"] = key(color=GREY, marker="x", linestyle="none")
-        for found in (False, True):
-            own, look = discoveries(rows) == found, style(found, colors)
-            look |= {"markersize": 5 * scale**0.5, "markeredgewidth": scale**0.5}
-            y = np.array(heights)[:, own].ravel()
-            gid = "discovery" if found else "other"
-            mark(below, np.tile(at[own], len(heights)), y, gid, **look)
-            x, cross = at[own & blank], look | {"marker": "x"}
-            cross["transform"] = above.get_xaxis_transform()
-            mark(above, x, np.full(len(x), 0.03), "no_estimate", **cross)
+        _mark_choices(self.axes_, rows, marks, colors, scale)
 
-        # Estimates on different scales share only the scale of their links.
-        mixed = len(scales) > 1
-        measures = [f"log {m}" if mixed and r else m for m, r in scales.items()]
-        above.set_ylabel(" or\n".join(measures), **LITERAL)
+        above.set_ylabel(measure, **LITERAL)
         fixed = [c for c in KEYS[:2] if not varying(rows, [c])]
         title = ", ".join(f"{c}: {name(texts(rows[c])[0])}" for c in fixed)
-        above.set_title(textwrap.fill(title, 70), fontweight="bold", **LITERAL)
+        pad = 6 + _POINTS_PER_LINE * len(tests)
+        above.set_title(textwrap.fill(title, 70), fontweight="bold", pad=pad, **LITERAL)
+        if tests:
+            place = {"xycoords": "axes fraction", "textcoords": "offset points"}
+            text = "\n".join(tests)
+            above.annotate(text, (0, 1), (0, 3), va="bottom", **place, **LITERAL)
         below.set_yticks(range(len(ticks)), ticks, **LITERAL)
         tick_labels = below.get_yticklabels()
         for line in headings:

@@ -12,7 +12,8 @@ from skeval._utils.checks import check_values
 from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 from skeval.plotting._canvas import GREY, discovery_keys, key, mark, padded, style
-from skeval.plotting._tables import discoveries, find_results, numbers
+from skeval.plotting._fits import Fit, find_estimates
+from skeval.plotting._tables import discoveries, numbers
 
 # A log ratio beyond this is drawn as an arrow, so that the axis cannot overflow.
 _MAX_LOG_RATIO = 50
@@ -24,6 +25,7 @@ _ARROWS = {
     "end_arrow": "interval beyond the axis",
     "estimate_arrow": "estimate beyond the axis",
 }
+_LEVEL = style(False, (GREY, GREY)) | {"marker": "s"}
 _COLUMNS = "estimate", "ci_low", "ci_high"
 
 Display = TypeVar("Display", bound="EstimatesDisplay")
@@ -41,6 +43,11 @@ class EstimatesDisplay(ABC):
         """Draw the table."""
 
     @classmethod
+    @abstractmethod
+    def _from_fit(cls: type[Display], fit: Fit) -> Display:
+        """Take from a fit what this display draws."""
+
+    @classmethod
     def from_estimator(
         cls: type[Display], estimator: Any, *, ax: Any = None, **options: Any
     ) -> Display:
@@ -49,7 +56,8 @@ class EstimatesDisplay(ABC):
         Parameters
         ----------
         estimator : selector, tester, Multiverse, a Pipeline with one, or Evidence
-            With a selector, the discoveries are marked.
+            With a selector, the discoveries are marked. With a `Pool`, the rows that
+            it pooled are drawn.
         ax, **options
             As for `plot`.
 
@@ -58,8 +66,7 @@ class EstimatesDisplay(ABC):
         display
             An instance of this class.
         """
-        results, intervals, _ = find_results(estimator)
-        return cls(results, intervals=intervals).plot(ax, **options)
+        return cls._from_fit(find_estimates(estimator)).plot(ax, **options)
 
 
 def check_style(colors: Any, limits: Any, ratio: bool) -> None:
@@ -138,14 +145,18 @@ def draw_estimates(
         x, y = (value[chosen], at[chosen])[:: 1 if across else -1]
         mark(ax, x, y, gid, clip_on=False, **properties)
 
-    for found in (False, True):
-        own, look = discoveries(rows) == found, style(found, colors)
+    levels, found = numbers(rows, "is_level") == 1, discoveries(rows)
+    for gid, own, look in (
+        ("other", ~found & ~levels, style(False, colors)),
+        ("discovery", found, style(True, colors)),
+        ("level", levels, _LEVEL),
+    ):
         bar = own & has_interval
         line = {"color": look["color"], "linewidth": 1.4 * scale}
         bars(at[bar], starts[bar], ends[bar], gid="interval", **line)
         inside = own & (low <= values[0]) & (values[0] <= high)
         size = {"markersize": 5 * scale**0.5, "markeredgewidth": scale**0.5}
-        points(drawn[0], inside, "discovery" if found else "other", **look | size)
+        points(drawn[0], inside, gid, **look | size)
         sides = shown([low, high]), (values < low, values > high), _HEADS[along]
         for edge, beyond, (triangle, caret) in zip(*sides, strict=True):
             edges, past = np.full(len(rows), edge), own & beyond
@@ -160,6 +171,8 @@ def estimate_keys(
 ) -> dict[str, Any]:
     """Return the legend's entries for what `draw_estimates` drew."""
     entries = discovery_keys(colors) if "rejected" in table else {}
+    if (numbers(table, "is_level") == 1).any():
+        entries["level of a factor (not tested alone)"] = key(**_LEVEL)
     if intervals:
         entries[textwrap.fill(intervals, 55)] = key(color=GREY)
     for line in (line for ax in axes for line in ax.lines):

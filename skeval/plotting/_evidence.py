@@ -19,20 +19,26 @@ from skeval.plotting._canvas import (
     padded,
     style,
 )
-from skeval.plotting._tables import discoveries, find_results, numbers, read_table
+from skeval.plotting._fits import find_fit
+from skeval.plotting._tables import checked_table, discoveries, numbers
 from skeval.procedures._step_up import harmonic
 
-# For each rule: the column that it reads, the step-up rule whose threshold is drawn,
-# and whether that threshold is what decides.
-_RULES = {
+# For each rule: the column that it reads, the rule whose threshold is drawn, and
+# whether that threshold is what decides. A conditional rule calibrates a threshold for
+# each hypothesis, so no one line parts its discoveries from the rest.
+_RULES: dict[str, tuple[str, str | None, bool]] = {
     "EBH": ("e_value", "e-BH", True),
     "RefinedEBH": ("e_value", "e-BH", False),
     "ClosedEBH": ("e_value", "e-BH", False),
-    "ConditionalEBH": ("conditional_e_value", "e-BH", True),
+    "EHolm": ("e_value", "e-Holm", True),
+    "ConditionalEBH": ("p_value", None, False),
+    "AdaptiveEBH": ("p_value", None, False),
     "BH": ("p_value", "BH", True),
     "BY": ("p_value", "BY", True),
     "ClosedBY": ("p_value", "BY", False),
 }
+# With no threshold to set the scale, this many powers of ten are evenly spaced.
+_LINEAR_DECADES = 8
 _REMEDY = "Pass the results_ of a tester or a selector, or use from_estimator."
 
 
@@ -46,11 +52,23 @@ def _log10(table: pd.DataFrame, column: str) -> Array:
     return np.where(np.isnan(logs), plain, logs) / np.log(10)
 
 
+def _threshold(name: str | None, logs: Array, alpha: float) -> Array:
+    """Return the base-10 log of the value that each rank needs."""
+    size = len(logs)
+    if name == "e-Holm":
+        # An e-value must make up all that the others lack of 1 / alpha.
+        capped = np.nan_to_num(10 ** np.minimum(logs, -np.log10(alpha)))
+        return np.full(size, np.log10(1 / alpha + np.sum(1 / alpha - capped)))
+    level = alpha / harmonic(size) if name == "BY" else alpha
+    needed = np.log10(size / (level * np.arange(1, size + 1)))
+    return needed if name == "e-BH" else -needed
+
+
 def _scale_exponents(ax: Any, exponents: Array, linear: int) -> tuple[float, float]:
     """Set an axis of powers of ten, compressed past `linear`; return its limits."""
     ax.set_yscale("symlog", linthresh=linear)
     transform = ax.yaxis.get_transform()
-    ends = padded(transform.transform(np.append(exponents, [-1, 1])), 0.1)
+    ends = padded(transform.transform(exponents), 0.1)
     low, high = transform.inverted().transform(np.array(ends))
     far = np.outer(10.0 ** np.arange(20), [1, 2, 5]).ravel()
     steps, ticks = np.append(np.arange(1, linear + 1), far[far > linear]), [0.0]
@@ -72,15 +90,16 @@ def _scale_exponents(ax: Any, exponents: Array, linear: int) -> tuple[float, flo
 class EvidenceDisplay:
     """Ranked e-values, against the e-BH threshold K / (alpha k) for rank k.
 
-    It shows what the rule reads: the e-values that `ConditionalEBH` built, and for
-    `BH`, `BY` and `ClosedBY` the p-values, against the threshold of BH or BY.
+    It shows what the rule reads. For `BH`, `BY` and `ClosedBY` that is the p-values,
+    against the threshold of BH or BY. `ConditionalEBH` and `AdaptiveEBH` have no one
+    threshold, so their p-values are drawn without. `EHolm` has its own.
 
     Parameters
     ----------
     results : DataFrame
         A whole ``results_`` table: its length is K.
     alpha : float, default=0.05
-        The false discovery rate.
+        The error rate.
     rule : str, optional
         The name of the selector's class, such as ``"ClosedEBH"``. Without it, a
         table with no e-values has no threshold.
@@ -116,7 +135,7 @@ class EvidenceDisplay:
 
         Parameters
         ----------
-        estimator : selector, tester, Multiverse, a Pipeline with one, or Evidence
+        estimator : selector, tester, Multiverse, Pool, a Pipeline with one, or Evidence
             With a selector, the discoveries are marked.
         alpha : float, optional
             The threshold's level where there is no selector; by default 0.05.
@@ -127,7 +146,8 @@ class EvidenceDisplay:
         -------
         EvidenceDisplay
         """
-        results, _, selector = find_results(estimator)
+        fit = find_fit(estimator)
+        results, selector = fit.results, fit.selector
         if selector is None:
             return cls(results, alpha=0.05 if alpha is None else alpha).plot(ax)
         if alpha not in (None, selector.alpha):
@@ -162,32 +182,33 @@ class EvidenceDisplay:
         self
         """
         alpha = check_number(self.alpha, "alpha", 0, 1)
-        table = read_table(self.results, [], _REMEDY)
-        column, step_up, decides = self._reading(table)
+        table = checked_table(self.results, [], _REMEDY)
+        column, line, decides = self._reading(table)
         logs, found = _log10(table, column), discoveries(table)
         sign = -1 if column == "p_value" else 1
         order = np.lexsort((~found, -sign * logs))
         logs, found, size = logs[order], found[order], len(table)
         ranks = np.arange(1, size + 1)
-        level = alpha / harmonic(size) if step_up == "BY" else alpha
-        threshold = sign * np.log10(size / (level * ranks))
+        threshold = _threshold(line, logs, alpha)
 
         outside = ax is None
         self.ax_ = ax = make_axes(ax, 1, 1, (6.5, 4.2))[0]
         self.figure_ = ax.figure
-        linear = int(abs(threshold[0])) + 2
-        low, high = _scale_exponents(ax, np.append(logs, threshold), linear)
+        linear = int(abs(threshold[0])) + 2 if line else _LINEAR_DECADES
+        around_one = [-1, 0 if column == "p_value" else 1]
+        shown = np.concatenate([logs, threshold if line else [], around_one])
+        low, high = _scale_exponents(ax, shown, linear)
         ax.set_ylim((low, high)[::sign])
         entries = discovery_keys() if "rejected" in table else {}
-        if step_up:
-            label = f"{step_up} threshold at alpha = {alpha:g}"
+        if line:
+            label = f"{line} threshold at alpha = {alpha:g}"
             label += "" if decides or "rejected" not in table else ", for reference"
             flat = {"marker": "_", "markersize": 16} if size == 1 else {}
             (entries[label],) = ax.plot(
                 ranks, threshold, color="black", linewidth=1, gid="threshold", **flat
             )
 
-        name = column.replace("_value", "-value").replace("_", " ")
+        name = column.replace("_", "-")
         down, up = ["v", "^"][::sign]
         kinds = [
             (logs == -np.inf, low, down, "zero"),

@@ -2,14 +2,15 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from skeval._results.phrases import texts
-from skeval._utils.checks import check_count
+from skeval._utils.checks import check_count, check_option
+from skeval.exceptions import InputError
 from skeval.plotting._canvas import (
     COLORS,
     GREY,
@@ -25,29 +26,23 @@ from skeval.plotting._estimates import (
     draw_estimates,
     estimate_keys,
 )
-from skeval.plotting._tables import (
-    choices_of,
-    discoveries,
-    numbers,
-    read_estimates,
-    varying,
-)
+from skeval.plotting._fits import Fit
+from skeval.plotting._forest_rows import label_rows, strongest, with_levels
+from skeval.plotting._tables import discoveries, numbers, read_estimates, renamer
 
 _PANEL_WIDTH = 2.2
 _TITLES = textwrap.TextWrapper(26, break_long_words=False, break_on_hyphens=False)
+# More outcomes than this go in rows, if that takes fewer panels.
+_MANY_PANELS = 25
+# Matplotlib takes minutes to lay out more.
+_MAX_PANELS = 200
+# A panel with more rows than this has its scale at the top too.
+_TALL_PANEL = 40
 
 
-def _row_labels(table: pd.DataFrame) -> list[str]:
-    """Name each row by its treatment, its subgroup and the choices that vary."""
-    labels = []
-    columns = [texts(table[name]) for name in ("treatment", "effect", "subgroup")]
-    for treatment, effect, level in zip(*columns, strict=True):
-        suffixes = {"subgroup": f" [{level}]", "heterogeneity": " (heterogeneity)"}
-        labels.append(treatment + suffixes.get(effect, ""))
-    for name in varying(table, choices_of(table)):
-        pairs = zip(labels, texts(table[name]), strict=True)
-        labels = [f"{a} | {name.removeprefix('param_')}={b}" for a, b in pairs]
-    return labels
+def _choose_rows(table: pd.DataFrame) -> str:
+    outcomes, treatments = (len(set(texts(table[c]))) for c in ("outcome", "treatment"))
+    return "outcome" if outcomes > max(_MANY_PANELS, treatments) else "treatment"
 
 
 def _write_notes(ax: Any, rows: pd.DataFrame, color: Any) -> None:
@@ -71,10 +66,24 @@ def _write_notes(ax: Any, rows: pd.DataFrame, color: Any) -> None:
         )
 
 
+def _label_panel(ax: Any, rows: pd.DataFrame, title: str, named: bool) -> None:
+    ax.set_yticks(range(len(rows)), rows["label"].tolist(), **LITERAL)
+    for label, level in zip(ax.get_yticklabels(), rows["is_level"], strict=False):
+        if level:
+            label.set(color=GREY, style="italic")
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+    ax.tick_params("y", length=0, pad=7, labelleft=named)
+    ax.tick_params("x", top=len(rows) > _TALL_PANEL, labeltop=len(rows) > _TALL_PANEL)
+    ax.grid(axis="y", color="0.92", linewidth=0.6)
+    ax.set_axisbelow(True)
+    ax.set_title(title, fontweight="bold", **LITERAL)
+    ax.set_xlabel(rows["measure"].iloc[0], **LITERAL)
+
+
 class ForestDisplay(EstimatesDisplay):
     """Estimates and intervals, with a panel for each outcome.
 
-    Every hypothesis has a row. One with no estimate says why, and a value beyond
+    Each hypothesis has a row. One with no estimate says why, and a value beyond
     the axis, such as an infinite one, is an arrow at the edge.
 
     Parameters
@@ -83,6 +92,8 @@ class ForestDisplay(EstimatesDisplay):
         The ``results_`` of a tester, a `Multiverse` or a selector, or some rows.
     intervals : str, optional
         What the intervals are, for the legend.
+    contrasts : DataFrame, optional
+        The tester's ``contrasts_``, to draw the levels of each factor.
 
     Attributes
     ----------
@@ -104,10 +115,27 @@ class ForestDisplay(EstimatesDisplay):
     2
     """
 
+    def __init__(
+        self,
+        results: pd.DataFrame,
+        *,
+        intervals: str = "",
+        contrasts: pd.DataFrame | None = None,
+    ) -> None:
+        super().__init__(results, intervals=intervals)
+        self.contrasts = contrasts
+
+    @classmethod
+    def _from_fit(cls, fit: Fit) -> "ForestDisplay":
+        return cls(fit.results, intervals=fit.intervals, contrasts=fit.contrasts)
+
     def plot(
         self,
         ax: Any = None,
         *,
+        rows: Literal["auto", "treatment", "outcome"] = "auto",
+        max_rows: int | Literal["auto"] | None = "auto",
+        labels: Mapping[Any, str] | None = None,
         n_cols: int | None = None,
         limits: tuple[float, float] | None = None,
         colors: Sequence[Any] = COLORS,
@@ -119,6 +147,14 @@ class ForestDisplay(EstimatesDisplay):
         ax : Axes or array-like of Axes, optional
             One for each panel, or one to divide among them. By default, a new
             figure that is as large as the rows need.
+        rows : {"auto", "treatment", "outcome"}, default="auto"
+            What the rows are; the other has the panels. By default, treatments,
+            unless there are over 25 outcomes and fewer treatments.
+        max_rows : int, "auto" or None, default="auto"
+            Of more hypotheses than this, draw the strongest, and say so. By
+            default, all of up to 400, and else 50. None draws all.
+        labels : dict, optional
+            Text to show in place of an outcome, a treatment, a level or a choice.
         n_cols : int, optional
             The number of panels side by side: by default 4, or more beyond 16.
         limits : (float, float), optional
@@ -132,42 +168,45 @@ class ForestDisplay(EstimatesDisplay):
         """
         table = read_estimates(self.results)
         check_style(colors, limits, table["ratio"].any())
-        table["label"] = _row_labels(table)
-        table["outcome"] = texts(table["outcome"])
-        if "event" in table:  # Say what the odds are of, unless that is plain.
-            table["outcome"] = [
-                name if pd.isna(event) or event == 1 else f"{name} = {event}"
-                for name, event in zip(table["outcome"], table["event"], strict=True)
-            ]
-        panels = [rows for _, rows in table.groupby(["outcome", "measure"], sort=False)]
-        labels = [rows["label"].tolist() for rows in panels]
-        shared = all(own == labels[0] for own in labels)
+        check_option(rows, "rows", ("auto", "treatment", "outcome"))
+        name = renamer(labels, table)
+        table, remark = strongest(table, max_rows)
+        in_rows = _choose_rows(table) if rows == "auto" else rows
+        table = with_levels(label_rows(table, in_rows, name), self.contrasts, name)
+        panels = [own for _, own in table.groupby(["panel", "measure"], sort=False)]
+        if len(panels) > _MAX_PANELS:
+            raise InputError(
+                f"The figure would have {len(panels):,} panels; the limit is "
+                f"{_MAX_PANELS}. Change rows=, or lower max_rows=."
+            )
+        names = [own["label"].tolist() for own in panels]
+        shared = all(own == names[0] for own in names)
         if n_cols is None:
             n_cols = max(4, math.ceil(math.sqrt(len(panels))))
         n_cols = min(check_count(n_cols, "n_cols"), len(panels))
-        titles = [_TITLES.fill(rows["outcome"].iloc[0]) for rows in panels]
+        titles = [
+            "\n".join(map(_TITLES.fill, own["title"].iloc[0].split("\n")))
+            for own in panels
+        ]
 
         margins = text_width(table["label"].tolist()) * (1 if shared else n_cols)
         each = max(_PANEL_WIDTH, 1.15 * text_width(titles))  # Bold is wider.
-        width = max(n_cols * each, 4.5) + margins + 0.3
-        lines = max(map(len, labels)) + max(title.count("\n") for title in titles)
+        width = max(max(n_cols * each, 4.5) + margins, text_width([remark])) + 0.3
+        lines = max(map(len, names)) + max(title.count("\n") for title in titles)
         height = math.ceil(len(panels) / n_cols) * (ROW * lines + 0.95) + 0.5
         self.axes_ = make_axes(ax, len(panels), n_cols, (width, height))
         self.ax_, self.figure_ = self.axes_[0], self.axes_[0].figure
 
-        for at, (panel, rows) in enumerate(zip(self.axes_, panels, strict=True)):
-            draw_estimates(panel, rows, "x", rows["ratio"].iloc[0], colors, limits)
-            _write_notes(panel, rows, colors[0])
-            panel.set_yticks(range(len(rows)), labels[at], **LITERAL)
-            panel.set_ylim(len(rows) - 0.4, -0.6)
+        for at, (panel, own) in enumerate(zip(self.axes_, panels, strict=True)):
+            draw_estimates(panel, own, "x", own["ratio"].iloc[0], colors, limits)
+            _write_notes(panel, own, colors[0])
             cell = panel.get_subplotspec()
             beside = at > 0 and cell is not None and not cell.is_first_col()
-            panel.tick_params("y", length=0, pad=7, labelleft=not (shared and beside))
-            panel.tick_params("x", top=len(rows) > 40, labeltop=len(rows) > 40)
-            panel.grid(axis="y", color="0.92", linewidth=0.6)
-            panel.set_axisbelow(True)
-            panel.set_title(titles[at], fontweight="bold", **LITERAL)
-            panel.set_xlabel(rows["measure"].iloc[0], **LITERAL)
+            _label_panel(panel, own, titles[at], named=not (shared and beside))
+        if remark and ax is None:
+            self.figure_.suptitle(remark, **LITERAL)
+        elif remark:
+            self.ax_.set_title(f"{remark}\n{titles[0]}", fontweight="bold", **LITERAL)
         entries = estimate_keys(table, self.axes_, colors, self.intervals)
         self.legend_ = add_legend(self.ax_, entries, outside=ax is None)
         return self

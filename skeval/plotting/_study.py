@@ -17,7 +17,7 @@ from skeval.plotting._canvas import (
     mark,
     text_width,
 )
-from skeval.plotting._tables import numbers, read_table
+from skeval.plotting._tables import checked_table, numbers
 
 _NAMES = {
     "fdr": "false discovery rate",
@@ -111,7 +111,7 @@ class StudyDisplay:
         self
         """
         remedy = "Pass the table from skeval.simulation.run_study."
-        table = read_table(self.results, ["scenario", "estimator"], remedy)
+        table = checked_table(self.results, ["scenario", "estimator"], remedy)
         check_option(metric, "metric", [c for c in table if f"{c}_se" in table])
         if self.alpha is not None:
             check_number(self.alpha, "alpha", 0, 1)

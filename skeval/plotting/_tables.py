@@ -1,52 +1,20 @@
-"""Find the table that a display draws, and put its rows into words."""
+"""Read the table that a display draws, and put its rows into words."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import check_is_fitted
 
 from skeval._data.frames import as_frame, has_names
 from skeval._results.columns import COLUMNS, param_columns
-from skeval._results.evidence import Evidence
-from skeval._results.frame import find_evidence
-from skeval._results.phrases import measure, texts
-from skeval._selectors.base import BaseSelector
-from skeval._testers.base import BaseTester
+from skeval._results.phrases import choice_names, measure, texts
 from skeval._utils.checks import listing
 from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 
 
-def _steps(estimator: Any) -> Iterator[Any]:
-    if isinstance(estimator, Pipeline):
-        for _, step in estimator.steps:
-            yield from _steps(step)
-    else:
-        yield estimator
-
-
-def find_results(estimator: Any) -> tuple[pd.DataFrame, str, BaseSelector | None]:
-    """Return the last results table, what its intervals are, and its selector."""
-    kinds = BaseSelector, BaseTester, Evidence
-    found = [step for step in _steps(estimator) if isinstance(step, kinds)]
-    if not found:
-        raise InputError(
-            "from_estimator takes a fitted selector, tester or Multiverse, a Pipeline "
-            f"with one, or Evidence; got {type(estimator).__name__}. A results table "
-            "goes to the display's constructor; of a search, pass best_estimator_."
-        )
-    last = found[-1]
-    if isinstance(last, Evidence):
-        return last.results, last.intervals, None
-    check_is_fitted(last, "results_")
-    intervals = getattr(find_evidence(last), "intervals", "")
-    return last.results_, intervals, last if isinstance(last, BaseSelector) else None
-
-
-def read_table(results: Any, needed: Sequence[str], remedy: str) -> pd.DataFrame:
+def checked_table(results: Any, needed: Sequence[str], remedy: str) -> pd.DataFrame:
     """Return a copy of a table that has rows, and the columns needed."""
     if not has_names(results):
         raise InputError(
@@ -81,9 +49,14 @@ def read_estimates(results: Any) -> pd.DataFrame:
         "Pass the results_ of a tester or of its selector, or use from_estimator. For "
         "your own e-values or p-values, use EvidenceDisplay."
     )
-    table = read_table(results, ["outcome", "treatment", "estimate"], remedy)
+    table = checked_table(results, ["outcome", "treatment", "estimate"], remedy)
     table = table.assign(**{name: np.nan for name in COLUMNS if name not in table})
     tested = table[["e_value", "log_e_value"]].notna().any(axis=None)
+    if "n_pooled" in table and table["estimate"].isna().all():
+        raise InputError(
+            "Pooled results have no estimates. Use EvidenceDisplay, or give "
+            "from_estimator the whole pipeline, to draw the rows that were pooled."
+        )
     if tested and table[["estimate", "df"]].isna().all(axis=None):
         raise InputError(
             "These results have e-values and no estimates, as merged evidence does. "
@@ -102,6 +75,27 @@ def read_estimates(results: Any) -> pd.DataFrame:
 def choices_of(table: pd.DataFrame) -> list[str]:
     """Return the columns of a grid's choices, and of `compare_strategies`."""
     return param_columns(table) + ["strategy"] * ("strategy" in table)
+
+
+def row_keys(table: pd.DataFrame, columns: Sequence[str]) -> list[tuple[str, ...]]:
+    """Identify each row by the text of its labels."""
+    return list(zip(*(texts(table[name]) for name in columns), strict=True))
+
+
+def renamer(labels: Any, table: pd.DataFrame) -> Callable[[str], str]:
+    """Return the function that gives the text to show for a label, or for a column.
+
+    A choice's column shows without its prefixes, and may be named with or without.
+    """
+    if not isinstance(labels, Mapping | None):
+        raise InputError(f"labels must be a dict of new names; got {labels!r}.")
+    given = {str(old): str(new) for old, new in (labels or {}).items()}
+    shown = {}
+    for column, short in choice_names(param_columns(table)).items():
+        spellings = column, column.removeprefix("param_"), short
+        shown[column] = next((given[s] for s in spellings if s in given), short)
+    shown = given | shown
+    return lambda text: shown.get(text, text)
 
 
 def varying(table: pd.DataFrame, columns: Sequence[str]) -> list[str]:

@@ -1,0 +1,77 @@
+"""Find, in a fitted estimator, the tables that a display draws."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import pandas as pd
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from skeval._results.evidence import Evidence
+from skeval._results.frame import find_evidence
+from skeval._selectors.base import BaseSelector
+from skeval._testers.base import BaseTester
+from skeval.exceptions import InputError
+
+
+class Fit(NamedTuple):
+    """A results table, and what the estimator knows about it."""
+
+    results: pd.DataFrame
+    intervals: str
+    details: Mapping[str, Any]
+    selector: BaseSelector | None
+    contrasts: pd.DataFrame | None = None
+    #: The table of the findings that these rows were pooled into.
+    pooled: pd.DataFrame | None = None
+
+
+def _stages(estimator: Any) -> Iterator[Any]:
+    """Yield the steps that hold results, in the order in which they ran."""
+    if isinstance(estimator, Pipeline):
+        for _, step in estimator.steps:
+            yield from _stages(step)
+    elif isinstance(estimator, BaseSelector):
+        yield from _stages(getattr(estimator, "tester_", None))
+        yield estimator
+    elif isinstance(estimator, BaseTester | Evidence) or hasattr(
+        estimator, "evidence_"
+    ):
+        yield estimator
+
+
+def _read(stage: Any) -> Fit:
+    if not isinstance(stage, Evidence):
+        check_is_fitted(stage, "results_")
+    evidence = find_evidence(stage)
+    return Fit(
+        stage.results if isinstance(stage, Evidence) else stage.results_,
+        getattr(evidence, "intervals", ""),
+        getattr(evidence, "details", None) or {},
+        stage if isinstance(stage, BaseSelector) else None,
+        getattr(stage, "contrasts_", None),
+    )
+
+
+def find_fit(estimator: Any) -> Fit:
+    """Return the last results."""
+    stages = list(_stages(estimator))
+    if not stages:
+        raise InputError(
+            "from_estimator takes a fitted selector, tester or Multiverse, a Pipeline "
+            f"with one, or Evidence; got {type(estimator).__name__}. A results table "
+            "goes to the display's constructor; of a search, pass best_estimator_."
+        )
+    return _read(stages[-1])
+
+
+def find_estimates(estimator: Any) -> Fit:
+    """Return the last results that were not pooled, with their tester's contrasts."""
+    last = find_fit(estimator)
+    earlier = [_read(stage) for stage in _stages(estimator)]
+    testers = [f for f in earlier if f.selector is None and "pool" not in f.details]
+    if not testers:
+        return last
+    if "pool" in last.details:
+        return testers[-1]._replace(pooled=last.results)
+    return last._replace(contrasts=testers[-1].contrasts)

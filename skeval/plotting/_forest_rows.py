@@ -1,0 +1,126 @@
+"""The rows of a forest plot: which are drawn, in which panel, and under what name."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skeval._results.columns import KEYS, choice_columns
+from skeval._results.phrases import counted, texts
+from skeval._utils.checks import check_count
+from skeval.plotting._tables import (
+    checked_table,
+    choices_of,
+    discoveries,
+    numbers,
+    row_keys,
+    varying,
+)
+
+# By default a family of up to this size is drawn whole, and of a larger one this many.
+_WHOLE_FAMILY = 400
+_STRONGEST = 50
+_ESTIMATES = ["estimate", "ci_low", "ci_high"]
+
+Namer = Callable[[str], str]
+
+
+def strongest(table: pd.DataFrame, max_rows: Any) -> tuple[pd.DataFrame, str]:
+    """Return the rows to draw, and if those are not all, a remark that says so."""
+    if max_rows == "auto":
+        max_rows = None if len(table) <= _WHOLE_FAMILY else _STRONGEST
+    if max_rows is None or len(table) <= check_count(max_rows, "max_rows"):
+        return table, ""
+    found = discoveries(table)
+    estimate, low, high = (numbers(table, name) for name in _ESTIMATES)
+    with np.errstate(all="ignore"):
+        # The last key comes first. The others serve a table that lacks it.
+        keys = [-np.abs(estimate), -np.abs(estimate) / (high - low)]
+    keys += [-numbers(table, "e_value"), -numbers(table, "log_e_value")]
+    keys += [numbers(table, "p_value"), numbers(table, "log_p_value"), ~found]
+    kept = np.lexsort(keys)[:max_rows]
+    remark = f"The {max_rows:,} strongest of {len(table):,} hypotheses"
+    if found.sum() > max_rows:
+        remark += f", and of {counted(found.sum(), 'discovery', 'discoveries')}"
+    return table.iloc[kept].reset_index(drop=True), remark
+
+
+def _outcome_names(table: pd.DataFrame, name: Namer, gap: str) -> list[str]:
+    """Name each outcome, and say what the odds are of, unless that is plain."""
+    names = []
+    for (outcome, family), event in zip(
+        row_keys(table, ["outcome", "family"]), table["event"], strict=True
+    ):
+        if pd.isna(event) is True or event == 1:
+            names.append(name(outcome))
+        elif family == "ordinal":
+            names.append(f"{name(outcome)}{gap}({event})")
+        else:
+            names.append(f"{name(outcome)} = {name(str(event))}")
+    # A row that was not fitted has no event, and joins the others of its outcome.
+    outcomes, unfitted = texts(table["outcome"]), [not t for t in texts(table["link"])]
+    rows = list(zip(outcomes, names, unfitted, strict=True))
+    usual = {outcome: own for outcome, own, blank in reversed(rows) if not blank}
+    return [usual.get(outcome, own) if blank else own for outcome, own, blank in rows]
+
+
+def _effect_suffixes(table: pd.DataFrame, name: Namer) -> list[str]:
+    suffixes = []
+    compares_ratios = table["ratio"] & ~(numbers(table, "df") > 1)
+    for (effect, level), ratio in zip(
+        row_keys(table, ["effect", "subgroup"]), compares_ratios, strict=True
+    ):
+        if effect == "heterogeneity":
+            suffixes.append(f" (heterogeneity{': ratio of ratios' if ratio else ''})")
+        else:
+            suffixes.append(f" [{name(level)}]" if effect == "subgroup" else "")
+    return suffixes
+
+
+def label_rows(table: pd.DataFrame, in_rows: str, name: Namer) -> pd.DataFrame:
+    """Add each row's ``panel``, that panel's ``title``, and the row's ``label``."""
+    treatments = list(map(name, texts(table["treatment"])))
+    if in_rows == "treatment":
+        titles, labels = _outcome_names(table, name, "\n"), treatments
+    else:
+        titles, labels = treatments, _outcome_names(table, name, " ")
+    parts = [labels, _effect_suffixes(table, name)]
+    for column in varying(table, choices_of(table)):
+        parts.append([f" | {name(column)}={name(v)}" for v in texts(table[column])])
+    # Two names that `labels` spells alike still have a panel each.
+    owners = texts(table["outcome" if in_rows == "treatment" else "treatment"])
+    return table.assign(
+        panel=list(map(repr, zip(owners, titles, strict=True))),
+        title=titles,
+        label=list(map("".join, zip(*parts, strict=True))),
+        is_level=False,
+    )
+
+
+def with_levels(table: pd.DataFrame, contrasts: Any, name: Namer) -> pd.DataFrame:
+    """Put a row for each level of a factor under the row of its joint test."""
+    if contrasts is None or not len(contrasts):
+        return table
+    keys = [*choice_columns(table), *KEYS]
+    needed = [*keys, "level", "reference", *_ESTIMATES, "status"]
+    contrasts = checked_table(contrasts, needed, "Pass the tester's contrasts_.")
+    positions: dict[tuple[str, ...], list[int]] = {}
+    for at, key in enumerate(row_keys(contrasts, keys)):
+        positions.setdefault(key, []).append(at)
+    rows = []
+    for key, row in zip(row_keys(table, keys), table.to_dict("records"), strict=True):
+        levels = contrasts.iloc[positions.get(key, [])]
+        pairs = row_keys(levels, ["level", "reference"])
+        labels = [f"{name(level)} vs {name(reference)}" for level, reference in pairs]
+        if len(levels) == 1 and not row["df"] > 1:  # The hypothesis is that contrast.
+            rows.append(row | {"label": f"{row['label']}: {labels[0]}"})
+            continue
+        rows.append(row)
+        shared = {
+            column: row[column] for column in ("panel", "title", "measure", "ratio")
+        }
+        values = levels[[*_ESTIMATES, "status"]].to_dict("records")
+        for label, own in zip(labels, values, strict=True):
+            rows.append(shared | own | {"label": label, "is_level": True})
+    return pd.DataFrame(rows)
