@@ -12,6 +12,7 @@ from skeval import (
 )
 from skeval._data.files.reader import read_table
 from skeval._data.make_roles import make_roles
+from skeval._data.terms import Terms
 from skeval._results.evidence import Evidence
 from skeval._results.merge import merge_evidence
 from skeval._selectors import (
@@ -26,6 +27,7 @@ from skeval._selectors import (
     RefinedEBH,
 )
 from skeval._testers.compare import compare_strategies
+from skeval._testers.grid import Choice, subsets
 from skeval._testers.multiverse import Multiverse
 from skeval._testers.single import EValueTester
 from skeval.strategies import (
@@ -49,6 +51,7 @@ __all__ = [
     "EBH",
     "AdaptiveEBH",
     "Average",
+    "Choice",
     "ClosedBY",
     "ClosedEBH",
     "ConditionalEBH",
@@ -62,6 +65,7 @@ __all__ = [
     "PowerCalibrator",
     "RefinedEBH",
     "SoftRank",
+    "Terms",
     "UniversalMixture",
     "UniversalSplit",
     "backends",
@@ -75,4 +79,5 @@ __all__ = [
     "read_table",
     "simulation",
     "strategies",
+    "subsets",
 ]

@@ -19,6 +19,11 @@ _OLD_PATHS = {
 # They become class attributes, which an object without its own falls back on.
 _LATER_ARGUMENTS: dict[tuple[str, str], dict[str, Any]] = {
     ("skeval._selectors", "ConditionalEBH"): {"verbose": 0},
+    ("skeval._testers.single", "EValueTester"): {
+        **dict.fromkeys(["strata", "fixed_effects", "frequencies", "outcomes"]),
+        "test": "classical",
+        "interval": "e",
+    },
 }
 
 

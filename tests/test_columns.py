@@ -246,7 +246,7 @@ def test_identifiers_and_dates_can_be_clusters():
         (X, Y, {"weights": "diet"}, "'diet' is the weight, so it must hold numbers"),
         (X, Y, {"weights": X["age"]}, "must name columns of X"),
         (X, Y, {"weights": "age", "covariance": "model"}, "not valid with.*'age'"),
-        (X, Y, {"clusters": ["diet", "group"]}, "clusters takes one column"),
+        (X, Y, {"clusters": ["diet", "group", "dose"]}, "clusters takes one column"),
         (X, Y, {"subset": "dose"}, "True and False only"),
         (X, Y, {"subset": lambda X: X["age"] < 0}, "selects no rows"),
         (X, Y, {"missing": "raise"}, r"Missing values \(NaN\) in 'dose', 'diet'"),

@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 import skeval
 from skeval import Average, EValueTester, SoftRank, UniversalMixture, UniversalSplit
-from skeval._inference import permuted
+from skeval._fitting import permuted
 from skeval.exceptions import InputError, SelectionWarning
 from skeval.strategies import _soft_rank
 

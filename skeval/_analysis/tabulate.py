@@ -1,31 +1,55 @@
 """Turn a plan into the results table and the table of contrasts."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from skeval._analysis.plan import Plan, Task
-from skeval._data.design import Design, Hypothesis
+from skeval._analysis.workspace import Failure, Solution, Workspace
+from skeval._data.design import Design
+from skeval._data.hypotheses import Hypothesis
+from skeval._data.outcomes import Outcome
 from skeval._fitting.fit import Fit
-from skeval._inference.intervals import critical_statistic, interval_ends
-from skeval._inference.judge import Reviewer, hypothesis_statuses
-from skeval._inference.model import FittedModel, run_tests
-from skeval._results.columns import COLUMNS, KEYS
-from skeval._utils.parallel import run_tasks
+from skeval._inference.cautions import find_cautions
+from skeval._inference.model import FittedModel, interval_ends
+from skeval._results.columns import COLUMNS, DESIGN_NUMBERS, NUMBERS
+from skeval._utils.codes import Caution, Status
+from skeval._utils.parallel import count_workers, run_tasks
 from skeval._utils.typing import Array
 from skeval.exceptions import InputError
-from skeval.strategies import MixtureCalibrator, Strategy
+from skeval.strategies import Calibrator, MixtureCalibrator, Strategy
 
-CONTRAST_COLUMNS = [
-    *KEYS,
-    *("level", "reference", "estimate", "std_error", "ci_low", "ci_high"),
-    *("family", "link", "n_obs", "status"),
-]
-_NUMBERS = ("estimate", "std_error", "statistic", "df", "log_p_value")
-_BY_STRATEGY = ("log_e_value", "ci_low", "ci_high", "fallback", "failed", "lost_end")
+# A row of either table. `order` is where its outcome's part begins in the results.
+_NUMERIC = dict.fromkeys([*NUMBERS, *DESIGN_NUMBERS], float) | {
+    "n_obs": np.int64,
+    "order": np.int64,
+}
+ROW = np.dtype(
+    [(name, _NUMERIC.get(name, object)) for name in (*COLUMNS, "level", "order")]
+)
+_TEXT = {"status": Status.NOT_ESTIMABLE.value, "caution": "", "test": ""}
+_BLANK = np.array(
+    tuple(
+        _TEXT.get(name, {"f": np.nan, "i": 0}.get(ROW[name].kind))
+        for name in ROW.names or ()
+    ),
+    ROW,
+)
+_FALLBACK = MixtureCalibrator()
+
+
+class _Ordinary(Calibrator):
+    """1 / p is no e-value, but its intervals are the test's own."""
+
+    def log_calibrate(self, log_p: Array) -> Array:
+        return -log_p
+
+
+_ORDINARY = _Ordinary()
 
 
 @dataclass(frozen=True)
@@ -35,185 +59,255 @@ class Request:
     plan: Plan
     strategies: list[Strategy]
     confidence: float | None
+    ordinary_intervals: bool = False
     e_values: bool = True
     n_jobs: int | None = 1
 
 
-@dataclass(frozen=True)
-class Tables:
-    """One strategy's results. `fallback` says its intervals are the mixture's."""
+class Tables(NamedTuple):
+    """One strategy's rows. `fallback` says that its intervals are the mixture's."""
 
-    results: pd.DataFrame
-    contrasts: pd.DataFrame
+    results: Array
+    contrasts: Array
     fallback: bool
+
+
+class Findings(NamedTuple):
+    """All that an analysis found: `tables` for each strategy, and what they share."""
+
+    tables: list[Tables]
     failures: list[str]
+    #: By the row of the results at which a model's hypotheses begin.
+    solutions: dict[int, Solution]
 
 
-def _objects(items: Iterable[Any]) -> Array:
-    return np.fromiter(items, dtype=object)
+def blank_rows(shape: int | tuple[int, ...]) -> Array:
+    """Return rows with no values."""
+    return np.tile(_BLANK, shape)
+
+
+@cache
+def _spell(cautions: frozenset[Caution]) -> str:
+    return " ".join(caution.value for caution in Caution if caution in cautions)
+
+
+def _count_events(outcome: Outcome, design: Design) -> float:
+    if outcome.family.name not in ("binomial", "poisson", "negative_binomial"):
+        return np.nan
+    return float(design.sampling.count(design.sample.values(outcome)))
+
+
+class _Entry(NamedTuple):
+    """A model that has a test, and the cells that it fills."""
+
+    model: FittedModel
+    row: int
+    places: Array
 
 
 class _Sheet:
-    """Columns with a row for each outcome of a task and each given hypothesis."""
+    """Rows for each outcome of a task and each of a design's hypotheses."""
 
     def __init__(
-        self,
-        request: Request,
-        task: Task,
-        design: Design,
-        fits: list[Fit | str],
-        hypotheses: list[Hypothesis],
+        self, request: Request, task: Task, design: Design, hypotheses: list[Hypothesis]
     ) -> None:
         self.request, self.task, self.design = request, task, design
-        self.hypotheses = hypotheses
-        shape = len(fits), len(hypotheses)
-        self.cells = {name: np.full(shape, np.nan) for name in _NUMBERS}
-        for name in _BY_STRATEGY:
-            self.cells[name] = np.full((*shape, len(request.strategies)), np.nan)
-        self.cells["status"] = np.full(shape, "not_estimable", dtype=object)
-        self.cells["caution"] = np.full(shape, "", dtype=object)
         self.units = np.array([hypothesis.unit for hypothesis in hypotheses])
-        self.estimable = np.flatnonzero([len(h.matrix) for h in hypotheses])
-        # Each model that has a test, with the cells that it fills.
-        self.models: list[tuple[FittedModel, tuple[int, Array]]] = []
-        for row, fit in enumerate(fits):
-            if isinstance(fit, str):
-                self.cells["status"][row] = fit.partition(":")[0]
-            elif len(self.estimable):
-                self._add_tests(row, fit)
-
-    def _add_tests(self, row: int, fit: Fit) -> None:
-        plan, cells = self.request.plan, self.cells
-        name = plan.data.outcomes[self.task.outcomes[row]].name
-        chosen = [self.hypotheses[j] for j in self.estimable]
-        model = run_tests(name, fit, self.design, chosen, plan.backend, plan.robust)
-        cells["status"][row, self.estimable] = hypothesis_statuses(model)
-        tested = ~np.isnan(model.statistics)
-        if not tested.any():
-            return
-        model, at = model._keep(tested), (row, self.estimable[tested])
-        cells["estimate"][at] = model._estimates * self.units[at[1]]
-        cells["std_error"][at] = model._errors * self.units[at[1]]
-        cells["statistic"][at], cells["df"][at] = model.statistics, model.df
-        cells["log_p_value"][at] = model.log_p_values
-        self.models.append((model, at))
-
-    def add_cautions(self) -> None:
-        matrices = [self.hypotheses[j].matrix for j in self.estimable]
-        size = len(self.request.plan.data.outcomes) * len(self.hypotheses)
-        reviewer = Reviewer(self.design, matrices, size)
-        for model, at in self.models:
-            tested = np.searchsorted(self.estimable, at[1])
-            self.cells["caution"][at] = reviewer.cautions(model, tested)
-
-    def add_e_values(self) -> None:
-        models = [model for model, _ in self.models]
-        for s, strategy in enumerate(self.request.strategies if models else []):
-            found = strategy.evaluate(models, self.request.n_jobs)
-            for (model, at), values in zip(self.models, found, strict=True):
-                if np.shape(values) != model.df.shape:
-                    raise InputError(
-                        f"{type(strategy).__name__} must give one log e-value for "
-                        f"each of {len(model.df)} hypotheses; got {np.shape(values)}."
-                    )
-                self.cells["log_e_value"][(*at, s)] = values
-                self.cells["failed"][(*at, s)] = np.isnan(values)
-
-    def add_intervals(self, confidence: float) -> None:
-        for model, at in self.models:
-            units, solved = self.units[at[1]], {}
-            for s, strategy in enumerate(self.request.strategies):
-                own = strategy.profile(model)
-                profile = own or MixtureCalibrator().profile(model)
-                critical = critical_statistic(profile, confidence)
-                if critical not in solved:
-                    solved[critical] = interval_ends(model, critical) * units[:, None]
-                ends, cell = solved[critical], (*at, s)
-                self.cells["ci_low"][cell], self.cells["ci_high"][cell] = ends.T
-                self.cells["fallback"][cell] = own is None
-                self.cells["lost_end"][cell] = np.isnan(ends).any(1) & ~np.isnan(units)
-
-    def columns(self) -> dict[str, Array]:
-        """Flatten the cells, and label the rows."""
-        data, count = self.request.plan.data, len(self.hypotheses)
-        outcomes = [data.outcomes[at] for at in self.task.outcomes]
-        positions = {data.treatments[at].name: at for at in self.task.treatments}
-        down = {
-            "outcome": _objects(o.name for o in outcomes),
-            "family": _objects(o.family.name for o in outcomes),
-            "link": _objects(o.family.link_name for o in outcomes),
-            "event": _objects(o.event for o in outcomes),
-            "n_obs": np.full(len(outcomes), len(self.design.X)),
-            "outcome_at": np.array(self.task.outcomes),
-        }
-        across = {
-            "treatment": _objects(h.key.treatment for h in self.hypotheses),
-            "effect": _objects(h.key.effect for h in self.hypotheses),
-            "subgroup": _objects(h.key.subgroup for h in self.hypotheses),
-            "reference": _objects(h.reference for h in self.hypotheses),
-            "level": _objects(h.level for h in self.hypotheses),
-            "treatment_at": np.array(
-                [positions[h.key.treatment] for h in self.hypotheses]
-            ),
-        }
-        size = len(outcomes) * count
-        return (
-            {name: values.repeat(count) for name, values in down.items()}
-            | {name: np.tile(values, len(outcomes)) for name, values in across.items()}
-            | {name: v.reshape(size, *v.shape[2:]) for name, v in self.cells.items()}
+        self.estimable, self.tested = design.estimable(hypotheses)
+        self.entries: list[_Entry] = []
+        self.cells = cells = blank_rows((len(task.outcomes), len(hypotheses)))
+        cells["n_obs"], cells["n_clusters"] = (
+            design.sampling.n_obs,
+            design.sampling.n_clusters,
         )
+        for j, hypothesis in enumerate(hypotheses):
+            labels = *hypothesis.key, hypothesis.reference, hypothesis.level
+            for name, label in zip(
+                ("treatment", "effect", "subgroup", "reference", "level"),
+                labels,
+                strict=True,
+            ):
+                cells[name][:, j].fill(label)
+        for row, at in enumerate(task.outcomes):
+            outcome, own = request.plan.data.outcomes[at], cells[row]
+            own["outcome"].fill(outcome.name)
+            own["event"].fill(outcome.event)
+            own["family"], own["link"] = outcome.family.name, outcome.family.link_name
+            own["n_events"] = _count_events(outcome, design)
+            own["order"] = request.plan.first_row(task, at)
+
+    def add(self, row: int, fit: Fit | Failure, with_cautions: bool) -> Array | None:
+        """Test an outcome's fit. Return the estimable hypotheses that got a test."""
+        plan, cells, at = self.request.plan, self.cells[row], self.task.outcomes[row]
+        if isinstance(fit, Failure):
+            cells["status"] = fit.status.value
+        if isinstance(fit, Failure) or not self.tested:
+            return None
+        test = plan.tests[at](fit, self.design, self.tested, plan.setting(self.task))
+        result, outcome = test.result, plan.data.outcomes[at]
+        cells["status"][self.estimable] = [status.value for status in result.statuses]
+        if not len(tested := np.flatnonzero(~np.isnan(result.statistics))):
+            return None
+        places = self.estimable[tested]
+        cells["estimate"][places] = result.estimates[tested] * self.units[places]
+        cells["std_error"][places] = result.errors[tested] * self.units[places]
+        cells["statistic"][places] = result.statistics[tested]
+        cells["df"][places] = result.df[tested]
+        cells["df_denominator"][places] = result.df_denominator[tested]
+        cells["log_p_value"][places] = result.log_p_values[tested]
+        cells["test"][places] = test.name
+        if with_cautions:
+            found = find_cautions(test)
+            own = frozenset([Caution.ORDERED_OUTCOME] if outcome.was_ordered else [])
+            cells["caution"][places] = [_spell(own | found[j]) for j in tested]
+        test.release()
+        self.entries.append(
+            _Entry(FittedModel(outcome.name, test, tested), row, places)
+        )
+        return tested
+
+    def add_e_values(self, cells: Array, strategy: Strategy) -> None:
+        models = [entry.model for entry in self.entries]
+        found = strategy.evaluate(models, self.request.n_jobs) if models else []
+        for (_, row, places), values in zip(self.entries, found, strict=True):
+            if np.shape(values) != places.shape:
+                raise InputError(
+                    f"{type(strategy).__name__} must give one log e-value for "
+                    f"each of {len(places)} hypotheses; got {np.shape(values)}."
+                )
+            cells["log_e_value"][row, places] = values
+            cells["status"][row, places[np.isnan(values)]] = Status.FIT_FAILED.value
+
+    def add_intervals(
+        self, cells: Array, strategy: Strategy, confidence: float, workspace: Workspace
+    ) -> bool:
+        """Fill in the intervals, and say whether any had to be the mixture's."""
+        fallback = False
+        for model, row, places in self.entries:
+            source = _ORDINARY if self.request.ordinary_intervals else strategy
+            if (profile := source.profile(model)) is None:
+                source, profile, fallback = _FALLBACK, _FALLBACK.profile(model), True
+            # A calibrator's own profile depends on the model through one number.
+            simple = type(source).profile is Calibrator.profile
+            key = (
+                (source, model.df_residual)
+                if simple and isinstance(source, Hashable)
+                else None
+            )
+            critical = workspace.critical(key, profile, confidence)
+            units = self.units[places]
+            ends = interval_ends(model, profile, critical) * units[:, None]
+            cells["ci_low"][row, places], cells["ci_high"][row, places] = ends.T
+            for j in places[np.isnan(ends).any(axis=1) & ~np.isnan(units)]:
+                cells["caution"][row, j] = (
+                    f"{cells['caution'][row, j]} {Caution.NO_INTERVAL.value}".lstrip()
+                )
+        return fallback
+
+    def finish(
+        self, strategy: Strategy, e_values: bool, workspace: Workspace
+    ) -> tuple[Array, bool]:
+        """Return one strategy's rows, and whether its intervals are the mixture's."""
+        cells, confidence = self.cells, self.request.confidence
+        if len(self.request.strategies) > 1:
+            cells = cells.copy()
+        if e_values:
+            self.add_e_values(cells, strategy)
+        fallback = confidence is not None and self.add_intervals(
+            cells, strategy, confidence, workspace
+        )
+        return cells.ravel(), fallback
 
 
-def _run(
-    request: Request, task: Task
-) -> tuple[dict[str, Array], dict[str, Array], list[str]]:
-    _, design, fits = request.plan.fit(task)
-    main = _Sheet(request, task, design, fits, design.hypotheses)
-    contrasts = _Sheet(request, task, design, fits, design.contrasts)
-    main.add_cautions()
-    if request.e_values:
-        main.add_e_values()
-    if request.confidence is not None:
-        main.add_intervals(request.confidence)
-        contrasts.add_intervals(request.confidence)
-    failures = [fit for fit in fits if isinstance(fit, str) and ":" in fit]
-    return main.columns(), contrasts.columns(), failures
-
-
-def _join(parts: Iterable[dict[str, Array]]) -> dict[str, Array]:
-    """Put the tasks' rows together, in the order outcome, treatment."""
-    sheets = list(parts)
-    joined = {name: np.concatenate([s[name] for s in sheets]) for name in sheets[0]}
-    order = np.lexsort((joined["treatment_at"], joined["outcome_at"]))
-    return {name: values[order] for name, values in joined.items()}
-
-
-def _frame(columns: dict[str, Array], s: int, names: list[str]) -> pd.DataFrame:
-    own = columns | {name: columns[name][:, s] for name in _BY_STRATEGY}
-    own["status"] = np.where(own["failed"] == 1, "fit_failed", own["status"])
-    lost, own["caution"] = own["lost_end"] == 1, own["caution"].copy()
-    own["caution"][lost] = [f"{c} no_interval".lstrip() for c in own["caution"][lost]]
-    with np.errstate(over="ignore"):
-        own["p_value"] = np.exp(own["log_p_value"])
-        own["e_value"] = np.exp(own["log_e_value"])
-    return pd.DataFrame({name: own[name] for name in names})
-
-
-def tabulate(request: Request, n_jobs: int | None, verbose: int) -> list[Tables]:
-    """Fit each model once, and return the tables for each strategy."""
-    tasks = request.plan.tasks(n_jobs, verbose)
-    if len(tasks) == 1:  # Then a strategy may share out its own work.
-        request = replace(request, n_jobs=n_jobs)
-    done = run_tasks(
-        _run, request, tasks, n_jobs=n_jobs, verbose=verbose, label="Models"
+def _run(request: Request, task: Task, workspace: Workspace | None = None) -> Findings:
+    workspace, plan = workspace or Workspace(), request.plan
+    design, fits = workspace.fit(plan, task)
+    main = _Sheet(request, task, design, design.hypotheses)
+    levels = (
+        _Sheet(request, task, design, design.contrasts) if design.contrasts else None
     )
-    results, contrasts = _join(d[0] for d in done), _join(d[1] for d in done)
-    return [
-        Tables(
-            _frame(results, s, COLUMNS),
-            _frame(contrasts, s, CONTRAST_COLUMNS),
-            bool((results["fallback"][:, s] == 1).any()),
-            [failure for d in done for failure in d[2]],
+    solutions, failures = {}, []
+    for row, at in enumerate(task.outcomes):
+        fit = fits[at]
+        tested = main.add(row, fit, with_cautions=True)
+        if levels:
+            levels.add(row, fit, with_cautions=False)
+        if isinstance(fit, Failure):
+            failures += [f"{fit.status.value}: {fit.reason}"] if fit.reason else []
+        elif tested is not None:
+            solutions[plan.first_row(task, at)] = Solution.of(fit, design, tested)
+    tables = []
+    for strategy in request.strategies:
+        results, fallback = main.finish(strategy, request.e_values, workspace)
+        contrasts = (
+            levels.finish(strategy, False, workspace)[0] if levels else results[:0]
         )
-        for s in range(len(request.strategies))
+        tables.append(Tables(results, contrasts, fallback))
+    return Findings(tables, failures, solutions)
+
+
+def stack(parts: Sequence[Array]) -> Array:
+    """Put rows one below another."""
+    rows, start = np.empty(sum(map(len, parts)), ROW), 0
+    for part in filter(len, parts):  # NumPy's own spends long on comparing the fields.
+        rows[start : start + len(part)] = part
+        start += len(part)
+    return rows
+
+
+def _in_order(parts: Iterable[Array]) -> Array:
+    rows = stack(list(parts))
+    return rows[np.argsort(rows["order"], kind="stable")]
+
+
+def tabulate(
+    request: Request,
+    n_jobs: int | None = 1,
+    verbose: int = 0,
+    workspace: Workspace | None = None,
+) -> Findings:
+    """Fit each model once. With a `workspace`, do so here and now."""
+    tasks = request.plan.tasks(n_jobs, verbose)
+    if workspace:
+        done = [_run(request, task, workspace) for task in tasks]
+    else:
+        if len(tasks) == 1:  # Then a strategy may share out its own work.
+            request = replace(request, n_jobs=n_jobs)
+        job = partial(
+            _run, workspace=Workspace() if count_workers(n_jobs) == 1 else None
+        )
+        done = run_tasks(
+            job, request, tasks, n_jobs=n_jobs, verbose=verbose, label="Models"
+        )
+    if len(done) == 1:
+        return done[0]
+    tables = [
+        Tables(
+            _in_order(t.results for t in own),
+            _in_order(t.contrasts for t in own),
+            any(t.fallback for t in own),
+        )
+        for own in zip(*(part.tables for part in done), strict=True)
     ]
+    failures = [failure for part in done for failure in part.failures]
+    return Findings(
+        tables, failures, {k: v for part in done for k, v in part.solutions.items()}
+    )
+
+
+def as_table(
+    rows: Array, names: Sequence[str] = COLUMNS, **before: Array
+) -> pd.DataFrame:
+    """Return rows as a frame, after any other columns."""
+    with np.errstate(over="ignore"):
+        plain = {name: np.exp(rows[f"log_{name}"]) for name in ("p_value", "e_value")}
+    own = {name: plain[name] if name in plain else rows[name] for name in names}
+    return pd.DataFrame(before | own)
+
+
+def as_rows(table: pd.DataFrame) -> Array:
+    """Undo `as_table`."""
+    rows = blank_rows(len(table))
+    for name in set(table).intersection(ROW.names or ()):
+        rows[name] = table[name].to_numpy()
+    return rows

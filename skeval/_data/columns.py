@@ -2,9 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from skeval._utils.checks import listing
+from skeval._utils.checks import listing, quoting
 from skeval._utils.typing import Array
 from skeval.exceptions import ColumnTypeError, InputError
 
@@ -24,32 +25,70 @@ _NUMBER = re.compile(
 )
 _DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}")
 _MISSING_WORDS = {"na", "n/a", "#n/a", "<na>", "nan", "null", ".", "-", "?"}
-_EVENT_WORDS = {"yes", "true"}
+# Up to this many levels may be anything. More must repeat, or they are identifiers.
+_FEW_LEVELS = 20
+_FEW_ROWS = 5  # So few may all differ by chance.
+#: The roles whose columns are only labels, of any type and in any number.
+_LABEL_ROLES = ("cluster", "stratum", "fixed")
+_READ_TABLE = "skeval.read_table does this for a file."
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
-    """Numbers, or the codes of `levels`, in float64 with NaN for missing."""
+    """Numbers, or the codes of `levels`, in float64 with NaN for missing.
+
+    A term may have several columns of numbers. Labels have codes, but no levels.
+    """
 
     name: Hashable
     values: Array
     levels: tuple[Any, ...] | None = None
+
+    @cached_property
+    def missing(self) -> Array:
+        """A mask of the rows with no value."""
+        gaps = np.isnan(self.values)
+        return gaps if gaps.ndim == 1 else np.asarray(gaps.any(axis=1))
+
+    @cached_property
+    def has_gaps(self) -> bool:
+        """Whether any row has no value."""
+        return bool(self.missing.any())
+
+    @cached_property
+    def codes(self) -> Array:
+        """The codes as integers, with -1 for missing."""
+        return np.where(self.missing, -1, self.values).astype(int)
+
+    @property
+    def width(self) -> int:
+        """The most columns that it can add to a design."""
+        if self.levels is not None:
+            return max(len(self.levels) - 1, 0)
+        return self.values.shape[1] if self.values.ndim == 2 else 1
+
+
+def values_on(column: Column | None, rows: Array | slice) -> Array | None:
+    """Return some of a column's values, if there is a column."""
+    return None if column is None else column.values[rows]
 
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, Real | Decimal | np.bool_)
 
 
-def _plain(level: Any) -> str:
+def plain_text(level: Any) -> str:
     """Reduce a label to what a reader would take it for."""
     text = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split())
     return "".join(filter(str.isprintable, text)).rstrip(".") or text
 
 
-def _unsupported(name: Hashable, what: Any) -> ColumnTypeError:
-    return ColumnTypeError(
+def _unsupported(name: Hashable, what: Any, *cells: str) -> InputError:
+    return quoting(
         f"Column {name!r} has the unsupported type {what}: each argument must be a "
-        "string or a number. Convert it (a date to days, say), or give it no role."
+        "string or a number. Convert it (a date to days, say), or give it no role.",
+        *cells,
+        kind=ColumnTypeError,
     )
 
 
@@ -92,8 +131,10 @@ def _check_not_numeric(
     texts = [str(level).strip() for level in levels]
     numeric = [bool(_NUMBER.fullmatch(text)) for text in texts]
     if not declared and all(_DATE.match(text) for text in texts):
-        raise _unsupported(name, f"date, as in {levels[0]!r}")
-    if len(texts) > 20 and not declared:  # So many, as in "12 kg", are no categories.
+        raise _unsupported(name, f"date, as in {levels[0]!r}", repr(levels[0]))
+    if (
+        len(texts) > _FEW_LEVELS and not declared
+    ):  # So many, as in "12 kg", are no categories.
         numeric = [bool(_NUMBER.match(t)) and any(map(str.isdigit, t)) for t in texts]
     words = sum(t.casefold() not in _MISSING_WORDS for t in texts) - sum(numeric)
     if declared:  # Stata and SPSS files label some codes of a scale and not others.
@@ -107,10 +148,12 @@ def _check_not_numeric(
         [v for v in series.unique() if isinstance(v, str)], dtype=object
     )
     example = written[pd.to_numeric(written, errors="coerce").isna().argmax()]
-    raise InputError(
+    raise quoting(
         f"Column {name!r} looks numeric but holds text, such as {example!r}. Read "
         "it with decimal=',', thousands= or na_values= as needed, or convert it "
-        "with pandas.to_numeric. If these are categories, use .astype('category')."
+        f"with pandas.to_numeric. {_READ_TABLE} If these are categories, use "
+        ".astype('category').",
+        repr(example),
     )
 
 
@@ -118,31 +161,48 @@ def _check_spelling(name: Hashable, levels: list[Any], declared: bool) -> None:
     """Refuse levels that are one level spelt two ways, or a gap spelt as text."""
     seen: dict[str, Any] = {}
     for level in levels:
-        key = _plain(level)
+        key = plain_text(level)
         if key in seen:
-            raise InputError(
+            raise quoting(
                 f"Column {name!r} has levels that differ only by case or outer "
                 f"spaces: {seen[key]!a} and {level!a} (a final stop, inner spacing "
                 "and Unicode form count too). Merge them, for instance with "
-                ".str.strip().str.lower(), or rename one if they really differ."
+                ".str.strip().str.lower(), or rename one if they really differ. "
+                + _READ_TABLE,
+                f"{seen[key]!a} and {level!a}",
             )
         if key in _MISSING_WORDS and not declared:
-            raise InputError(
+            raise quoting(
                 f"Column {name!r} has the level {level!r}, which looks like a "
                 "missing value. Read it with na_values= and skipinitialspace=True, "
-                "or use .astype('category') if it is a real level."
+                "or skeval.read_table, or use .astype('category') if it is real.",
+                f"the level {level!r}",
             )
         seen[key] = level
 
 
 def _check_count(column: Column, limit: int) -> None:
     count, rows = len(column.levels or ()), int((~np.isnan(column.values)).sum())
-    if count > limit or (count > 20 and count > rows / 2) or count == rows > 5:
+    if (
+        count > limit
+        or (count > _FEW_LEVELS and count > rows / 2)
+        or count == rows > _FEW_ROWS
+    ):
         raise InputError(
             f"Column {column.name!r} has too many levels: {count} in {rows} rows "
             f"(the limit is {limit}, and fewer for few rows). Give an identifier as "
-            "`clusters` or not at all, turn dates into numbers, or merge levels."
+            "`clusters`, as `fixed_effects` or not at all, turn dates into numbers, "
+            "or merge levels."
         )
+
+
+def _read_labels(series: pd.Series, name: Hashable) -> Column:
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iufb":
+        codes = pd.factorize(series, sort=True)[0]  # There may be millions.
+        return Column(name, np.where(codes < 0, np.nan, codes))
+    values, levels = _factorize(series, name)
+    _check_spelling(name, [level for level in levels if isinstance(level, str)], True)
+    return Column(name, values)
 
 
 def read_column(series: pd.Series, name: Hashable, role: str) -> Column:
@@ -150,7 +210,9 @@ def read_column(series: pd.Series, name: Hashable, role: str) -> Column:
     dtype = series.dtype
     if types.is_complex_dtype(dtype):
         raise _unsupported(name, dtype)
-    as_levels = role in ("subgroup", "cluster")
+    if role in _LABEL_ROLES:
+        return _read_labels(series, name)
+    as_levels = role == "subgroup"
     if not as_levels and (types.is_numeric_dtype(dtype) or dtype.kind == "b"):
         if isinstance(dtype, np.dtype):
             return _numbers(name, series.to_numpy(dtype=float))
@@ -159,47 +221,82 @@ def read_column(series: pd.Series, name: Hashable, role: str) -> Column:
     codes, levels = _factorize(series, name)
     column = Column(name, codes, tuple(levels))
     declared = dtype == "category" or "dictionary" in str(dtype)
-    if role == "cluster":
-        _check_spelling(name, [v for v in levels if isinstance(v, str)], True)
-        return column
     for level in levels:
         if not (isinstance(level, str | pd.Interval) or _is_number(level)):
             raise _unsupported(name, type(level).__name__)
     if all(map(_is_number, levels)):
         numbers = _numbers(name, np.array([*levels, np.nan], dtype=float)).values
-        if not (as_levels or (declared and role in ("treatment", "control"))):
+        if not (
+            as_levels or (declared and role in ("treatment", "control", "variable"))
+        ):
             return Column(name, numbers[np.nan_to_num(codes, nan=-1).astype(int)])
     else:
         _check_not_numeric(series, name, levels, declared or as_levels)
         _check_spelling(name, levels, declared)
-    if role in ("weight", "offset", "subset"):
-        raise InputError(
+    if role in ("weight", "offset", "subset", "frequency"):
+        raise quoting(
             f"Column {name!r} is the {role}, so it must hold "
             f"{'True and False' if role == 'subset' else 'numbers'}; "
-            f"got the text {listing(levels, 3)}."
+            f"got the text {listing(levels, 3)}.",
+            listing(levels, 3),
         )
-    roomy = declared and role == "control"
+    roomy = declared and role in ("control", "variable")
     _check_count(column, MAX_CONTROL_CATEGORIES if roomy else MAX_LEVELS)
     return column
 
 
-def as_binary(column: Column) -> tuple[Column, Any] | None:
-    """Code an outcome with two values as 0/1, and return the event too."""
-    values = column.values
-    if column.levels is not None:
-        if len(column.levels) > 2:
-            raise InputError(
-                f"Outcome {column.name!r} has {len(column.levels)} levels: "
-                f"{listing(column.levels)}. A text outcome may have two: merge "
-                "levels, set some to NaN, or map them to numbers."
-            )
-        words = [_plain(level) in _EVENT_WORDS for level in column.levels]
-        high = words.index(True) if any(words) else len(words) - 1
-        event = column.levels[high]
-    else:
-        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-        if not low < high or ((values > low) & (values < high)).any():
-            return None
-        event = int(high) if float(high).is_integer() else float(high)
-    coded = np.where(np.isnan(values), np.nan, values == high)
-    return replace(column, values=coded, levels=None), event
+def read_block(frame: pd.DataFrame, name: Hashable) -> Column:
+    """Read the columns of one term."""
+    values = frame.to_numpy(dtype=float, na_value=np.nan)
+    if np.isinf(values).any():
+        raise InputError(
+            f"The term {name!r} is infinite or undefined in some rows, as a log is at "
+            "zero or below. Change the term, or leave those rows out with subset."
+        )
+    return Column(name, values[:, 0] if values.shape[1] == 1 else values)
+
+
+def compact(codes: Array) -> Array:
+    """Renumber codes from 0, in the same order, with none unused."""
+    used = np.bincount(codes) > 0
+    return codes if used.all() else (np.cumsum(used) - 1)[codes]
+
+
+def pair_codes(first: Array, second: Array) -> Array:
+    """Give a code to each pair of codes that occurs."""
+    return pd.factorize(first * (second.max(initial=0) + 1) + second)[0]
+
+
+def spell(level: Any) -> str:
+    """Write a level, alike whether or not a gap has turned its integers to floats."""
+    whole = isinstance(level, float) and level.is_integer()
+    return str(int(level) if whole else level)
+
+
+def cross(columns: Sequence[Column]) -> Column | None:
+    """Make one factor of the subgroups' combinations that occur."""
+    if not columns:
+        return None
+    names = tuple(column.name for column in columns)
+    codes = np.column_stack([column.values for column in columns])
+    complete = ~np.isnan(codes).any(axis=1)
+    if not complete.any():
+        raise InputError(f"The subgroups {listing(names)} are missing in every row.")
+    if len(columns) == 1:
+        return columns[0]
+    cells, index = np.unique(codes[complete].astype(int), axis=0, return_inverse=True)
+    if len(cells) > MAX_LEVELS:
+        raise InputError(
+            f"Crossing the subgroups {listing(names)} gives too many levels: "
+            f"{len(cells)}, over the limit of {MAX_LEVELS}. Merge some."
+        )
+    values = np.full(len(codes), np.nan)
+    values[complete] = index.ravel()
+    levels = tuple(
+        ", ".join(
+            f"{column.name}={spell((column.levels or ())[code])}"
+            for column, code in zip(columns, cell, strict=True)
+        )
+        for cell in cells
+    )
+    return Column(names, values, levels)

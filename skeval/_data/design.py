@@ -1,103 +1,104 @@
-"""The design matrix on one set of rows, and its hypotheses as linear constraints."""
+"""The design matrix on one set of rows, with its hypotheses."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 import numpy as np
+from scipy import linalg
 
 from skeval._data.columns import Column
 from skeval._data.dataset import Dataset
-from skeval._utils.linalg import Basis, orthonormalise
+from skeval._data.hypotheses import (
+    Hypothesis,
+    Statement,
+    against_mean,
+    plan_keys,
+    state,
+)
+from skeval._data.sample import Sample
+from skeval._data.sampling import Sampling
+from skeval._utils.checks import is_constant
+from skeval._utils.linalg import Basis, Columns, find_basis, gram, rotate
 from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 
-EFFECTS = ("average", "subgroup", "heterogeneity")
 MAX_COLUMNS = 5_000
 MAX_CELLS = 2**30  # 8 GiB of float64
+Value = TypeVar("Value")
 
 
-class Key(NamedTuple):
-    """What a hypothesis about one outcome is called."""
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Orthogonal columns of mean square 1, and hypotheses on their coefficients.
 
-    treatment: Hashable
-    effect: str
-    subgroup: Any = None
-
-
-@dataclass(frozen=True)
-class Hypothesis:
-    """``matrix @ coef = 0``. The matrix has no rows if nothing is estimable.
-
-    Estimates are ``unit * matrix @ coef``. For an average over subgroups,
-    ``slopes[k] @ coef`` is subgroup k's own effect on the same scale.
+    The first is the intercept, unless fixed effects have absorbed it. `basis` leads
+    back to the terms' own standardised columns.
     """
 
-    key: Key
-    matrix: Array
-    unit: float = 1.0
-    slopes: Array | None = None
-    partial: bool = False  # Whether part of it is not estimable.
-    reference: Any = None
-    level: Any = None
-
-
-@dataclass(frozen=True)
-class Design:
-    """Orthogonal columns of mean square 1, the first being the intercept."""
-
-    X: Array
+    sample: Sample
+    columns: Columns
+    basis: Basis
     hypotheses: list[Hypothesis]
     contrasts: list[Hypothesis]
-    weights: Array | None
-    offset: Array | None
-    clusters: Array | None  # Codes from 0, none unused.
-    strata: Array | None  # The same, for subgroups.
+    _known: dict[Hashable, Any] = field(default_factory=dict)
+
+    @property
+    def sampling(self) -> Sampling:
+        """How the rows were sampled."""
+        return self.sample.sampling
 
     @cached_property
-    def n_units(self) -> int:
-        """The number of independent clusters or rows."""
-        if self.clusters is None:
-            return len(self.X)
-        return int(self.clusters.max(initial=-1)) + 1
+    def n_coefs(self) -> int:
+        """The number of columns."""
+        return self.columns.shape[1]
 
+    @cached_property
+    def weighted_gram(self) -> Array:
+        """X'WX, for the weights and frequencies."""
+        if self.sampling.weights is None and self.columns.rotation is not None:
+            return self.sampling.n_obs * np.eye(self.n_coefs)
+        return gram(self.columns.X, self.sampling.total_weights)
 
-def plan_keys(
-    treatment: Hashable, levels: Sequence[Any], effects: Sequence[str]
-) -> list[Key]:
-    """List one treatment's hypotheses, in the order of the results table."""
-    return [
-        Key(treatment, effect, level)
-        for effect in effects
-        for level in (levels if effect == "subgroup" else [None])
-    ]
+    @cached_property
+    def resolution(self) -> float:
+        """The least mean weight that any combination of the columns has, up to 1."""
+        if self.sampling.weights is None or not self.n_coefs:
+            return 1.0
+        return min(np.linalg.eigvalsh(self.weighted_gram)[0] / self.sampling.n_obs, 1)
 
+    def estimable(self, among: list[Hypothesis]) -> tuple[Array, list[Hypothesis]]:
+        """Return the positions of those that have something to test, and themselves."""
 
-def complete_rows(data: Dataset, treatments: Sequence[Column]) -> Array:
-    """Mark the rows that have every column that a model needs, but its outcome."""
-    usable = np.ones(len(data.outcomes[0].values), dtype=bool)
-    extras = filter(None, (data.subgroups, data.clusters, data.offset))
-    for column in (*treatments, *data.controls, *extras):
-        usable &= ~np.isnan(column.values)
-    return usable if data.weights is None else usable & (data.weights.values > 0)
+        def find() -> tuple[Array, list[Hypothesis]]:
+            places = [
+                at for at, hypothesis in enumerate(among) if len(hypothesis.matrix)
+            ]
+            return np.array(places, dtype=int), [among[at] for at in places]
+
+        return self.once(("estimable", id(among)), find)
+
+    def once(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        """Work something out for the first outcome, and keep it for the others."""
+        if key not in self._known:
+            self._known[key] = make()
+        return self._known[key]
 
 
 def check_design_size(data: Dataset, treatments: Sequence[Column]) -> None:
     """Refuse a design that is too large, before anything is allocated."""
-
-    def width(columns: Sequence[Column]) -> int:
-        return sum(len(c.levels) - 1 if c.levels else 1 for c in columns)
-
-    groups = width([data.subgroups]) + 1 if data.subgroups else 1
-    n, d = int(data.in_subset.sum()), groups * (1 + width(treatments))
-    d += width(data.controls)
+    groups = data.subgroups.width + 1 if data.subgroups else 1
+    n = len(data.survey.usable)
+    d = groups * (1 + sum(column.width for column in treatments))
+    d += sum(column.width for column in data.controls)
     if d > MAX_COLUMNS or n * d > MAX_CELLS:
         raise InputError(
             f"The design would be too large: {n:,} rows by {d:,} columns. The limits "
-            f"are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Merge levels, use "
-            "joint=False, or fit shards and combine them with merge_evidence."
+            f"are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Merge levels, give "
+            "factors as fixed_effects, use joint=False, or fit shards and combine "
+            "them with merge_evidence."
         )
 
 
@@ -108,8 +109,7 @@ def _standardise(values: Array, out: Array) -> float:
     scale is infinite.
     """
     low, high = (values.min(), values.max()) if len(values) else (0, 0)
-    size = max(abs(low), abs(high))
-    if high / 2 - low / 2 <= 2 * np.finfo(float).eps * size:
+    if is_constant(low, high):
         out[:] = 0
         return np.inf
     np.subtract(values, low / 2 + high / 2, out=out)
@@ -120,122 +120,138 @@ def _standardise(values: Array, out: Array) -> float:
     return float(spread * (high / 2 - low / 2))
 
 
-@dataclass(frozen=True)
-class _Term:
-    """A column on the rows used: itself, or a dummy for each level but the first."""
+class Block:
+    """A term's columns on a sample: its numbers, or a dummy for each later level.
 
-    column: Column
-    rows: Array | slice
-    members: Sequence[Array | None]  # It has a copy within each; None is all rows.
+    A treatment has a copy of them within each subgroup.
+    """
 
-    @cached_property
-    def codes(self) -> Array:
-        if self.column.levels is None:
-            return np.zeros(0, dtype=int)
-        return np.unique(self.column.values[self.rows]).astype(int)
+    def __init__(self, sample: Sample, column: Column, by_subgroup: bool) -> None:
+        self.rows, self.column = sample.rows, column
+        self.members = sample.members if by_subgroup else [None]
+        self.levels: list[Any] = []
+        self.each = column.width
+        if column.levels is not None:
+            masses = np.bincount(column.codes[self.rows], sample.sampling.total_weights)
+            self.codes = np.flatnonzero(masses)
+            self.levels = [column.levels[code] for code in self.codes]
+            self.shares = masses[self.codes] / sample.sampling.n_obs
+            self.each = len(self.codes[1:])
+        self.width = self.each * len(self.members)
+        self.scales = np.empty((len(self.members), self.each))
+        self._statements: dict[tuple[str, ...], Any] = {}
 
-    @property
-    def levels(self) -> list[Any]:
-        return [(self.column.levels or ())[code] for code in self.codes]
-
-    @property
-    def width(self) -> int:
-        return 1 if self.column.levels is None else len(self.codes[1:])
-
-    def write(self, W: Array) -> Array:
-        """Fill W with standardised columns, and return their scales by member."""
-        values, scales = self.column.values[self.rows], np.empty(W.shape[1])
-        for at, (member, j) in enumerate(product(self.members, range(self.width))):
+    def write(self, sample: Sample, W: Array) -> None:
+        """Fill W with the standardised columns, net of any fixed effects."""
+        values = self.column.values[self.rows]
+        for at, (member, j) in enumerate(product(self.members, range(self.each))):
             part = values if member is None else values[member]
             if self.column.levels is not None:
                 part = 1.0 * (part == self.codes[j + 1])
+            elif part.ndim == 2:
+                part = part[:, j]
             out = W[:, at] if member is None else np.empty(len(part))
-            scales[at] = _standardise(part, out)
+            self.scales.flat[at] = _standardise(part, out)
             if member is not None:
+                W[:, at] = 0
                 W[member, at] = out * np.sqrt(len(W) / len(part))
-                scales[at] *= np.sqrt(len(part) / len(W))
-        return scales.reshape(len(self.members), self.width)
+                self.scales.flat[at] *= np.sqrt(len(part) / len(W))
+        if sample.projection:
+            sample.projection.remove(W)
+
+    def statements(
+        self, sample: Sample, planned: Sequence[Any], effects: tuple[str, ...]
+    ) -> tuple[list[Statement], list[Statement]]:
+        """Return the term's hypotheses, and each level's contrast with the first."""
+        if effects not in self._statements:
+            reference, *others = self.levels or [None]
+            each, hypotheses, contrasts = np.eye(self.each), [], []
+            against = each if self.each == 1 else None
+            against = against_mean(self.shares) if self.levels else against
+            for key in plan_keys(self.column.name, planned, effects):
+                where = key, sample.levels, sample.shares, self.scales
+                hypotheses.append(state(*where, each, against, reference=reference))
+                contrasts += [
+                    state(*where, each[[at]], reference=reference, level=level)
+                    for at, level in enumerate(others)
+                    if key.effect != "heterogeneity"
+                ]
+            self._statements[effects] = hypotheses, contrasts
+        return self._statements[effects]
 
 
-def _combinations(key: Key, groups: list[Any], shares: Array) -> Array:
-    """Return the combinations of the subgroups' slopes that are zero under the null."""
-    identity = np.eye(len(shares))
-    if key.effect == "average":
-        return shares[None]
-    if key.effect == "heterogeneity":
-        return identity[1:] - identity[:1]
-    return identity[[at for at, level in enumerate(groups) if level == key.subgroup]]
+#: Returns the columns of some blocks after a column of ones, and their basis.
+Factoriser = Callable[[Sample, list[Block]], tuple[Columns, Basis]]
 
 
-def _constrain(
-    key: Key, mix: Array, pick: Array, scales: Array, start: int, basis: Basis
-) -> Hypothesis:
-    """State a hypothesis on the term whose columns begin at `start`.
-
-    `mix` combines the subgroups, and `pick` chooses among the term's dummies.
-    """
-    # Relative to the least scale, units can neither overflow nor hide a column.
-    least = scales[mix.any(axis=0)].min(initial=np.finfo(float).max)
-    relative = np.where(np.isinf(scales), 1, np.minimum(least / scales, 1))
-    by_group = np.zeros((len(scales), len(pick), len(basis.to_coef)))
-    for k, own in enumerate(relative):
-        by_group[k, :, start + k * len(own) :][:, : len(own)] = pick * own
-    L = np.tensordot(mix, by_group, 1).reshape(len(mix) * len(pick), len(basis.to_coef))
-    matrix, slopes = basis.estimable(L), None
-    if key.effect == "average" and len(scales) > 1 and len(matrix):
-        kept = np.linalg.lstsq((L @ basis.to_coef).T, matrix.T, rcond=None)[0].T
-        slopes = np.insert(kept @ by_group @ basis.to_coef, 0, 0, axis=2)
-    # What is left of a partly estimable constraint has no natural unit.
-    unit = 1 / least if len(L) == 1 else np.nan
-    return Hypothesis(
-        key, np.insert(matrix, 0, 0, axis=1), unit, slopes, len(matrix) < len(L)
+def complete_basis(sample: Sample, basis: Basis) -> Basis:
+    """Put a row for the column of ones in front, and its column unless absorbed."""
+    own = int(sample.absorber is None)
+    count, rank = basis.to_coef.shape
+    to_coef, aliased = (
+        np.zeros((1 + count, own + rank)),
+        np.zeros((1 + count, count - rank)),
     )
+    to_coef[0, :own], to_coef[1:, own:], aliased[1:] = 1, basis.to_coef, basis.aliased
+    return Basis(to_coef, aliased)
+
+
+def _for_frequencies(
+    sampling: Sampling, X: Array, basis: Basis
+) -> tuple[Columns, Basis]:
+    """Make the columns orthogonal over the rows that the table stands for."""
+    scaled = X * np.sqrt(sampling.frequencies / sampling.n_obs)[:, None]  # type: ignore[operator]
+    upper = np.linalg.qr(scaled, mode="r")
+    turn = linalg.inv(upper * np.sign(np.diag(upper))[:, None])
+    if X.size and (X[:, 0] == 1).all():
+        turn[0, 0] = 1  # Rounding must not disguise the intercept.
+    return Columns((turn.T @ X.T).T), Basis(basis.to_coef @ turn, basis.aliased)
+
+
+def factorise(sample: Sample, blocks: list[Block]) -> tuple[Columns, Basis]:
+    """Build and orthonormalise the columns, in one array."""
+    X = np.empty((sample.n_rows, 1 + sum(b.width for b in blocks)), order="F")
+    X[:, 0], start = 1, 1
+    for block in blocks:
+        block.write(sample, X[:, start : start + block.width])
+        start += block.width
+    own = find_basis(X[:, 1:])
+    rank = rotate(X[:, 1:], own.to_coef).shape[1]
+    X, basis = (
+        X[:, int(sample.absorber is not None) : 1 + rank],
+        complete_basis(sample, own),
+    )
+    if sample.sampling.frequencies is not None and X.size:
+        return _for_frequencies(sample.sampling, X, basis)
+    return Columns(X), basis
 
 
 def build_design(
-    data: Dataset, treatments: Sequence[Column], mask: Array, effects: Sequence[str]
+    data: Dataset,
+    sample: Sample,
+    treatments: Sequence[Column],
+    effects: tuple[str, ...],
+    factoriser: Factoriser = factorise,
 ) -> Design:
-    """Build the design for the rows in `mask`.
+    """Build a design. Each subgroup has its own intercept and its own slopes."""
 
-    Each subgroup has its own intercept and its own slope for each treatment.
-    """
-    n = int(mask.sum())
-    rows = slice(None) if n == len(mask) else np.flatnonzero(mask)
-    weights = offset = clusters = strata = None
-    if data.weights and n:
-        weights = data.weights.values[rows] / data.weights.values[rows].max()
-        weights /= weights.mean()
-    if data.offset:
-        offset = data.offset.values[rows]
-    if data.clusters:
-        clusters = np.unique(data.clusters.values[rows], return_inverse=True)[1]
-    terms = [_Term(column, rows, [None]) for column in data.controls]
-    members: list[Array | None] = [None]
-    groups, shares = [], np.ones(1)
-    if data.subgroups and n:
-        terms.append(_Term(data.subgroups, rows, [None]))
-        strata = np.searchsorted(terms[-1].codes, data.subgroups.values[rows])
-        groups, shares = terms[-1].levels, np.bincount(strata, weights) / n
-        members = [np.flatnonzero(strata == k) for k in range(len(groups))]
-    terms += [_Term(column, rows, members) for column in treatments]
+    def block(column: Column, by_subgroup: bool = False) -> Block:
+        if (column, by_subgroup) not in sample.known:
+            sample.known[column, by_subgroup] = Block(sample, column, by_subgroup)
+        return sample.known[column, by_subgroup]
 
-    starts = np.cumsum([0, *(term.width * len(term.members) for term in terms)])
-    X = np.zeros((n, 1 + starts[-1]), order="F")
-    X[:, 0], W = 1, X[:, 1:]
-    scales = [t.write(W[:, starts[j] : starts[j + 1]]) for j, t in enumerate(terms)]
-    basis = orthonormalise(W)
+    blocks = [block(column) for column in data.controls]
+    if data.subgroups and sample.n_rows:
+        blocks.append(block(data.subgroups))
+    tested = [block(column, by_subgroup=True) for column in treatments]
+    columns, basis = factoriser(sample, blocks + tested)
 
     hypotheses, contrasts = [], []
     planned = (data.subgroups and data.subgroups.levels) or ()
-    for j, term in list(enumerate(terms))[-len(treatments) :]:
-        reference, *others = term.levels or [None]
-        where, each = (scales[j], starts[j], basis), np.eye(term.width)
-        for key in plan_keys(term.column.name, planned, effects):
-            mix = _combinations(key, groups, shares)
-            whole = _constrain(key, mix, each, *where)
-            hypotheses.append(replace(whole, reference=reference))
-            for at, level in enumerate(others if key.effect != "heterogeneity" else []):
-                one = _constrain(key, mix, each[[at]], *where)
-                contrasts.append(replace(one, reference=reference, level=level))
-    X = X[:, : 1 + basis.X.shape[1]]
-    return Design(X, hypotheses, contrasts, weights, offset, clusters, strata)
+    start = 1 + sum(own.width for own in blocks)
+    for own in tested:
+        whole, by_level = own.statements(sample, planned, effects)
+        hypotheses += [statement.within(basis, start) for statement in whole]
+        contrasts += [statement.within(basis, start) for statement in by_level]
+        start += own.width
+    return Design(sample, columns, basis, hypotheses, contrasts)

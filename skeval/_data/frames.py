@@ -33,9 +33,14 @@ def _from_polars(column: Any) -> pd.Series:
 
     if column.dtype == pl.Enum:
         levels = column.dtype.categories.to_list()
-        return pd.Series(pd.Categorical(column.to_list(), categories=levels))
+        return pd.Series(
+            pd.Categorical(column.to_list(), categories=levels, ordered=True)
+        )
     if column.dtype == pl.Categorical:  # Its order is an accident of loading.
         return pd.Series(pd.Categorical(column.to_list()))
+    if column.dtype.is_integer() and column.null_count():  # Floats would lose digits.
+        gaps = column.is_null().to_numpy()
+        return pd.Series(pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), gaps))
     return pd.Series(
         column.to_list() if column.dtype.is_nested() else column.to_numpy()
     )
@@ -82,6 +87,14 @@ def as_frame(data: Any, name: str = "X") -> pd.DataFrame:
         frame = pd.DataFrame({c.name or name: _from_polars(c) for c in columns})
     frame.attrs[NO_INDEX] = True
     return frame
+
+
+def own_copy(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return a copy that can be written to, sharing memory only where that is safe."""
+    copies_on_write = int(pd.__version__.partition(".")[0]) >= 3
+    return frame.copy(
+        deep=not (copies_on_write or pd.options.mode.copy_on_write is True)
+    )
 
 
 def with_text_labels(frame: pd.DataFrame) -> pd.DataFrame:

@@ -1,16 +1,29 @@
 """The first step of the pipeline: name each column's role."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from sklearn import compose
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.preprocessing import FunctionTransformer
+from typing_extensions import Self
 
 from skeval._data.dataset import call_subset
 from skeval._data.frames import as_frame, real_label, with_text_labels
-from skeval._data.roles import ROLES, Assignment, check_one_role, find_columns
+from skeval._data.header import ROLES, Header
+from skeval._data.roles import (
+    MODEL_ROLES,
+    Assignment,
+    check_one_role,
+    model_terms,
+    resolve,
+)
+from skeval._data.terms import Expansion, fully_coded, has_terms
+from skeval._utils.notices import exclusive
+from skeval._utils.typing import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,10 +34,50 @@ class _Columns:
     role: str
 
     def __call__(self, X: pd.DataFrame) -> list[str]:
-        return list(X.columns[find_columns(self.spec, X, ROLES[self.role])])
+        return list(X.columns[Header(X).find(self.spec, ROLES[self.role])])
 
     def __repr__(self) -> str:
         return repr(self.spec)
+
+
+class _TermColumns(TransformerMixin, BaseEstimator):
+    """Puts out one role's columns and terms. `model` has every role's argument."""
+
+    def __init__(self, role: str, model: Mapping[str, Any]) -> None:
+        self.role = role
+        self.model = model
+
+    def fit(self, X: pd.DataFrame, y: Any = None) -> Self:
+        self.fit_transform(X)
+        return self
+
+    def fit_transform(self, X: pd.DataFrame, y: Any = None) -> pd.DataFrame:
+        header = Header(X)
+        roles = [
+            c for role, spec in self.model.items() for c in resolve(header, spec, role)
+        ]
+        self.makers_ = [
+            Expansion(c.term, fully_coded(c.term, model_terms(roles)))
+            if c.term
+            else list(X.columns[list(c.positions)])
+            for c in roles
+            if c.role == self.role
+        ]
+        output = self._make(X)
+        self.names_ = list(output.columns)
+        return output
+
+    def _make(self, X: pd.DataFrame) -> pd.DataFrame:
+        header = Header(X)
+        return pd.concat(
+            [m(header) if callable(m) else X[m] for m in self.makers_], axis=1
+        )
+
+    def transform(self, X: pd.DataFrame) -> pd.DataFrame:
+        return self._make(X)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        return np.array(self.names_, dtype=object)
 
 
 def _subset_mask(X: pd.DataFrame, rule: Callable[..., Any]) -> pd.DataFrame:
@@ -41,21 +94,33 @@ class ColumnTransformer(compose.ColumnTransformer):
 
     def fit_transform(self, X: Any, y: Any = None, **params: Any) -> Any:
         """Fit the steps and put out their columns, with role prefixes."""
-        frame = with_text_labels(as_frame(X))
-        check_one_role(
-            [
-                Assignment(0, columns.role, real_label(frame, label))
-                for _, _, columns in self.transformers
-                if isinstance(columns, _Columns)
-                for label in columns(frame)
-            ]
-        )
-        return self._mark(super().fit_transform(frame, y, **params), frame)
+        with exclusive():
+            frame = with_text_labels(as_frame(X))
+            check_one_role(
+                [
+                    Assignment(columns.role, real_label(frame, label))
+                    for _, _, columns in self.transformers
+                    if isinstance(columns, _Columns)
+                    for label in columns(frame)
+                ]
+            )
+            return self._mark(super().fit_transform(frame, y, **params), frame)
 
     def transform(self, X: Any, **params: Any) -> Any:
         """Put out the columns, with role prefixes."""
-        frame = with_text_labels(as_frame(X))
-        return self._mark(super().transform(frame, **params), frame)
+        with exclusive():
+            frame = with_text_labels(as_frame(X))
+            return self._mark(super().transform(frame, **params), frame)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Return the names, which keep their roles under any naming option."""
+        names = super().get_feature_names_out(input_features)
+        if self.verbose_feature_names_out is not True:
+            for step, own in self.output_indices_.items():
+                names[own] = [
+                    f"{step}__{n.removeprefix(f'{step}__')}" for n in names[own]
+                ]
+        return names
 
     def set_output(self, *, transform: str | None = None) -> "ColumnTransformer":
         """Keep the output in pandas, which alone carries labels and orders whole."""
@@ -76,6 +141,9 @@ def make_roles(
     clusters: Any = None,
     offset: Any = None,
     subset: Any = None,
+    strata: Any = None,
+    fixed_effects: Any = None,
+    frequencies: Any = None,
 ) -> compose.ColumnTransformer:
     """Build the ColumnTransformer that tells a tester each column's role.
 
@@ -85,27 +153,34 @@ def make_roles(
 
     Parameters
     ----------
-    treatments : columns
+    treatments : columns or Terms
         Each is tested against each outcome.
-    controls : columns, optional
+    controls : columns or Terms, optional
         Adjusted for in every model.
     subgroups : columns, optional
         Each level, or each combination of levels, has its own slopes.
     weights : column, optional
         Sampling weights.
     clusters : column, optional
-        Labels of the groups within which rows may be dependent.
+        Labels of the groups within which rows may be dependent. Two columns give
+        two-way clusters.
     offset : column, optional
         Added to the linear predictor, such as a log exposure.
     subset : column or callable, optional
         The rows to use: a boolean column, or a function of X.
+    strata : column, optional
+        The strata of a survey. Cluster labels are read within them.
+    fixed_effects : columns, optional
+        Labels whose levels each get an intercept, which is absorbed.
+    frequencies : column, optional
+        How many independent rows each row stands for.
 
     Returns
     -------
     ColumnTransformer
         With pandas output, and a pass-through step for each role given:
         ``treatment``, ``control``, ``subgroup``, ``weight``, ``cluster``,
-        ``offset`` and ``subset``.
+        ``offset``, ``subset``, ``stratum``, ``fixed`` and ``frequency``.
 
     Examples
     --------
@@ -117,14 +192,18 @@ def make_roles(
     0              1            14
     1              3            15
     """
-    specs = (treatments, controls, subgroups, weights, clusters, offset, subset)
+    given = (treatments, controls, subgroups, weights, clusters, offset, subset)
+    specs = dict(zip(ROLES, (*given, strata, fixed_effects, frequencies), strict=True))
+    model = {role: specs[role] for role in MODEL_ROLES if specs[role] is not None}
     steps: list[tuple[str, Any, Any]] = []
-    for role, spec in zip(ROLES, specs, strict=True):
+    for role, spec in specs.items():
         if role == "subset" and callable(spec):
             mask = FunctionTransformer(
                 _subset_mask, kw_args={"rule": spec}, feature_names_out=_subset_name
             )
             steps.append((role, mask, slice(None)))
+        elif has_terms(spec):
+            steps.append((role, _TermColumns(role, model | {role: spec}), slice(None)))
         elif spec is not None or role == "treatment":
             steps.append((role, "passthrough", _Columns(spec, role)))
     return ColumnTransformer(steps).set_output()

@@ -1,199 +1,176 @@
 """Decide which column plays which role."""
 
-import difflib
-import re
-import warnings
 from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-import pandas as pd
-
-from skeval._data.frames import real_label
+from skeval._data.header import EXACT_ROLES, ROLES, Header
+from skeval._data.terms import Term, factors_of, has_terms, list_terms
 from skeval._utils.checks import listing
+from skeval._utils.notices import warn
 from skeval.exceptions import InputError, RoleWarning
 
-# Each role, with the argument that gives it.
-ROLES = {
-    "treatment": "treatments",
-    "control": "controls",
-    "subgroup": "subgroups",
-    "weight": "weights",
-    "cluster": "clusters",
-    "offset": "offset",
-    "subset": "subset",
+#: The roles whose columns are in the design matrix.
+MODEL_ROLES = ("treatment", "control", "subgroup")
+# How the rows were sampled is apart from what the model holds.
+_COMPATIBLE = {
+    *(frozenset(("cluster", role)) for role in ("fixed", "stratum", "control")),
+    *(frozenset(("stratum", role)) for role in ("fixed", "control", "subgroup")),
 }
-_PREFIX = re.compile(rf"({'|'.join(ROLES)}|remainder)s?\d*(?:_[^_].*?)??__(.+)", re.S)
-_TREATMENT = re.compile(r"treatments?\d*(_[^_].*?)?(?<!_)__[^_]", re.S)
+_MOST = dict.fromkeys(("weight", "offset", "subset", "stratum", "frequency"), 1)
+_MOST |= {"cluster": 2}
+
+
+class Assignment(NamedTuple):
+    """Columns of X or a term, their role, and the name that results show."""
+
+    role: str
+    name: Hashable
+    positions: tuple[int, ...] = ()
+    term: Term | None = None
+    factors: tuple[str, ...] = ()  # Those of a term, even one already computed.
 
 
 @dataclass(frozen=True)
-class Assignment:
-    """A column of X, its role, and the name that results show for it."""
+class Appended:
+    """A role's columns, and more. A `base` of None means those with its prefix."""
 
-    position: int
-    role: str
-    name: Hashable
-
-
-def split_prefixes(frame: pd.DataFrame) -> list[tuple[str | None, Hashable]]:
-    """Return the role that each label's prefix gives, and the name after it.
-
-    A raw frame may happen to have a name such as ``weight_loss__kg``. Prefixes
-    count only if every column has one, or some column has a treatment's.
-    """
-    texts = [label if isinstance(label, str) else "" for label in frame.columns]
-    prefixed = all("__" in text for text in texts) or any(map(_TREATMENT.match, texts))
-    matches = [prefixed and _PREFIX.fullmatch(text) for text in texts]
-    return [
-        (match[1] if match[1] in ROLES else None, real_label(frame, match[2]))
-        if match
-        else (None, real_label(frame, label))
-        for label, match in zip(frame.columns, matches, strict=True)
-    ]
+    base: Any
+    extras: tuple[Any, ...]
 
 
-def plain_names(frame: pd.DataFrame) -> pd.Index:
-    """Return the labels as the user wrote them, without role prefixes."""
-    names = [name for _, name in split_prefixes(frame)]
-    return pd.Index(names, dtype=object, tupleize_cols=False)
+def model_terms(assignments: Sequence[Assignment]) -> list[tuple[str, ...]]:
+    """Return the factors of each term of the model."""
+    return [c.factors or (str(c.name),) for c in assignments if c.role in MODEL_ROLES]
 
 
-def unknown_name(name: Any, known: list[Any], argument: str, where: str) -> InputError:
-    """Build the error for a name that is not there, with the closest one."""
-    texts = {str(label).strip().casefold(): label for label in known}
-    closest = difflib.get_close_matches(str(name).strip().casefold(), texts, 1, 0)
-    hint = f" The closest name is {texts[closest[0]]!r}." if closest else ""
-    if len(known) == 1 and re.search(r"[;\t|]", str(known[0])):
-        hint += " The file may need another sep= in read_csv."
-    return InputError(f"{argument} names {name!r}, which is not {where}.{hint}")
+def check_one_role(assignments: Sequence[Assignment]) -> None:
+    """Refuse a column in two roles that exclude each other."""
+    seen: dict[Hashable, list[str]] = {}
+    for column in assignments:
+        for role in seen.setdefault(column.name, []):
+            if role != column.role and {role, column.role} not in _COMPATIBLE:
+                raise InputError(
+                    f"Column {column.name!r} has two roles: {role} and "
+                    f"{column.role}. Keep one, or copy the column under another name."
+                )
+        seen[column.name].append(column.role)
 
 
-def _is_integer(value: Any) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)
-
-
-def find_columns(spec: Any, frame: pd.DataFrame, argument: str) -> list[int]:
-    """Return the positions of names, positions, a slice, a mask or a selector."""
-    found = _find(spec, frame, argument)
-    if not found and (callable(spec) or isinstance(spec, slice)):
-        raise InputError(
-            f"The selector or slice given as {argument} matches no column of X. "
-            "Correct it, or write [] for no columns."
-        )
+def _at(header: Header, positions: Sequence[int], role: str) -> list[Assignment]:
+    """Assign columns, putting together those of one term."""
+    found: list[Assignment] = []
+    for at in positions:
+        name = header.names[at]
+        if at not in header.parts:
+            found.append(Assignment(role, name, (at,)))
+        elif found and found[-1].name == name:
+            found[-1] = found[-1]._replace(positions=(*found[-1].positions, at))
+        else:
+            found.append(Assignment(role, name, (at,), None, factors_of(str(name))))
     return found
 
 
-def _find(spec: Any, frame: pd.DataFrame, argument: str) -> list[int]:
-    labels = [real_label(frame, label) for label in frame.columns]
-    names = list(plain_names(frame))
-    by_label = any(map(_is_integer, names))
-
-    def find(key: Any) -> list[int]:
-        if _is_integer(key) and not by_label:
-            if not -len(labels) <= key < len(labels):
-                raise InputError(
-                    f"{argument} has position {key}, but X has {len(labels)} columns."
-                )
-            return [key % len(labels)]
-        if not isinstance(key, Hashable):
-            raise InputError(
-                f"{argument} must name columns of X; got a {type(key).__name__} "
-                "among the names."
-            )
-        for known in (labels, names):
-            if key in known:
-                return [at for at, label in enumerate(known) if label == key]
-        raise unknown_name(key, names, argument, "a column of X")
-
-    if callable(spec):
-        chosen = spec(frame.set_axis(plain_names(frame), axis=1))
-        spec = spec(frame) if not np.size(chosen) and names != labels else chosen
-    if isinstance(spec, slice):
-        ends = (spec.start, spec.stop)
-        if not by_label and all(end is None or _is_integer(end) for end in ends):
-            return list(range(len(labels)))[spec]
-        first = 0 if spec.start is None else find(spec.start)[0]
-        last = len(labels) - 1 if spec.stop is None else find(spec.stop)[0]
-        return list(range(first, last + 1, spec.step or 1))
-    if not pd.api.types.is_list_like(spec) or (type(spec) is tuple and spec in labels):
-        return find(spec)
-    keys = sorted(spec, key=str) if isinstance(spec, set) else list(spec)
-    if len(keys) > len(labels) and not isinstance(spec, list | tuple):
-        raise InputError(
-            f"{argument} must name columns of X, not hold their values; got "
-            f"{len(keys)} items. Put the values in X and give the column's name."
-        )
-    if keys and all(isinstance(key, bool | np.bool_) for key in keys):
-        if len(keys) != len(labels):
-            raise InputError(
-                f"{argument} is a mask of {len(keys)}, but X has {len(labels)} columns."
-            )
-        return np.flatnonzero(keys).tolist()
-    return list(dict.fromkeys(at for key in keys for at in find(key)))
+def resolve(header: Header, spec: Any, role: str) -> list[Assignment]:
+    """Assign what one role's argument names."""
+    found: list[Assignment] = []
+    if isinstance(spec, Appended):
+        if spec.base is None:
+            prefixed = [at for at, own in enumerate(header.roles) if own == role]
+            found += _at(header, prefixed, role)
+        for part in (spec.base, *spec.extras):
+            found += [] if part is None else resolve(header, part, role)
+    elif not has_terms(spec):
+        return _at(header, header.find(spec, ROLES[role]), role)
+    elif role not in ("treatment", "control"):
+        raise InputError(f"Terms is for treatments and controls, not {ROLES[role]}.")
+    else:
+        for item in list_terms(spec):
+            if isinstance(item, Term):
+                found.append(Assignment(role, item.name, (), item, item.factors))
+            else:
+                found += resolve(header, item, role)
+    # a:b and b:a are one term.
+    keys = [(c.positions, frozenset(c.factors)) for c in found]
+    return [c for at, c in enumerate(found) if keys.index(keys[at]) == at]
 
 
-def check_one_role(assignments: list[Assignment]) -> None:
-    """Refuse a column in two roles."""
-    seen: dict[Hashable, str] = {}
-    for column in assignments:
-        if seen.setdefault(column.name, column.role) != column.role:
-            raise InputError(
-                f"Column {column.name!r} has two roles: {seen[column.name]} and "
-                f"{column.role}. Keep one, or copy the column under another name."
-            )
+def _from_prefixes(
+    header: Header, given: Mapping[str, Any], chosen: list[Assignment]
+) -> list[Assignment]:
+    """Assign the prefixed columns whose role no argument has replaced."""
+    taken = {at: c.role for c in chosen for at in c.positions}
+    found = []
+    for role in dict.fromkeys(header.roles):
+        if role and given.get(role) is None:
+
+            def keeps(at: int, role: str = role) -> bool:
+                both = {role, taken.get(at, role)}
+                shared = both in _COMPATIBLE and not both.isdisjoint(EXACT_ROLES)
+                return header.roles[at] == role and (at not in taken or shared)
+
+            found += _at(header, list(filter(keeps, range(len(header.roles)))), role)
+    return found
+
+
+def _unused(header: Header, chosen: list[Assignment]) -> list[int]:
+    """Return the positions that have no role, and are in no term."""
+    taken = {at for c in chosen for at in c.positions}
+    inside = {name for c in chosen if c.term for name in c.term.variables(header.names)}
+    return [
+        at
+        for at, (role, name) in enumerate(zip(header.roles, header.names, strict=True))
+        if role is None and at not in taken and name not in inside
+    ]
+
+
+def _check_counts(assignments: list[Assignment]) -> None:
+    counts = Counter(column.role for column in assignments)
+    if not counts["treatment"]:
+        raise InputError("There are no treatments. Name at least one column of X.")
+    for role, most in _MOST.items():
+        if counts[role] > most:
+            names = listing(c.name for c in assignments if c.role == role)
+            allowed = "one column" + ", or two" * (most == 2)
+            raise InputError(f"{ROLES[role]} takes {allowed}; got {names}.")
 
 
 def assign_roles(
-    frame: pd.DataFrame, given: Mapping[str, Any]
+    header: Header, given: Mapping[str, Any]
 ) -> tuple[list[Assignment], bool]:
     """Combine the tester's arguments with the prefixes of the columns.
 
     An argument replaces the prefixes of its role. The flag says whether the
     treatments were named, rather than being whatever was left over.
     """
-    parsed = split_prefixes(frame)
-    pairs = [
-        (at, role)
+    found = [
+        column
         for role, spec in given.items()
         if spec is not None
-        for at in find_columns(spec, frame, ROLES[role])
+        for column in resolve(header, spec, role)
     ]
-    taken = {at for at, _ in pairs}
-    free = [(at, role) for at, (role, _) in enumerate(parsed) if at not in taken]
-    pairs += [(at, role) for at, role in free if role and given.get(role) is None]
-    named = given.get("treatment") is not None or any(
-        role == "treatment" for role, _ in parsed
-    )
+    found += _from_prefixes(header, given, found)
+    named = given.get("treatment") is not None or "treatment" in header.roles
     if not named:
-        pairs += [(at, "treatment") for at, role in free if role is None]
-    elif given.get("treatment") is None and all("__" in str(c) for c in frame.columns):
-        strays = [at for at, role in free if parsed[at][1] == frame.columns[at]]
-        if strays:
-            warnings.warn(
-                f"The columns {listing(frame.columns[strays])} come from a step that "
-                f"is not named for a role, and are ignored. Use one of {list(ROLES)}.",
+        found += _at(header, _unused(header, found), "treatment")
+    elif given.get("treatment") is None and all("__" in str(c) for c in header.columns):
+        labels = [
+            (header.columns[at], header.names[at]) for at in _unused(header, found)
+        ]
+        if strays := [label for label, name in labels if label == name]:
+            warn(
+                f"The columns {listing(strays)} come from a step that is not named "
+                f"for a role, and are ignored. Use one of {list(ROLES)}.",
                 RoleWarning,
-                stacklevel=2,
             )
-    assignments = [Assignment(at, role, parsed[at][1]) for at, role in pairs]
-    check_one_role(assignments)
-
-    counts = Counter(column.role for column in assignments)
-    if not counts["treatment"]:
-        raise InputError("There are no treatments. Name at least one column of X.")
-    for role in ("weight", "cluster", "offset", "subset"):
-        if counts[role] > 1:
-            names = listing(c.name for c in assignments if c.role == role)
-            raise InputError(f"{ROLES[role]} takes one column; got {names}.")
+    check_one_role(found)
+    _check_counts(found)
     # Two steps may put out one name. Their prefixes then tell them apart.
-    uses = Counter(column.name for column in assignments)
+    uses = Counter((column.role, column.name) for column in found)
     return [
-        Assignment(c.position, c.role, frame.columns[c.position])
-        if uses[c.name] > 1
+        c._replace(name=header.columns[c.positions[0]])
+        if uses[c.role, c.name] > 1 and c.positions
         else c
-        for c in assignments
+        for c in found
     ], named

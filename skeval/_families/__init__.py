@@ -1,6 +1,7 @@
 """Families and links, with likelihoods that work on many fits at once."""
 
-from skeval._families._base import Family
+from skeval._families._base import Family, domain, is_concave
+from skeval._families._ordinal import Ordinal
 from skeval._families._resolve import resolve_family
 
-__all__ = ["Family", "resolve_family"]
+__all__ = ["Family", "Ordinal", "domain", "is_concave", "resolve_family"]

@@ -1,11 +1,15 @@
 """The likelihood of any glum family and link."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from skeval._utils.typing import Array
+
+# Stands for zero under a log or a division.
+TINY = 1e-300
 
 
 def total(terms: Array, weights: Array | None) -> Array:
@@ -69,7 +73,7 @@ class Family:
 
     def variance(self, mu: Array) -> Array:
         """Return the variance function, kept above zero."""
-        return np.maximum(self.distribution.unit_variance(mu), 1e-300)
+        return np.maximum(self.distribution.unit_variance(mu), TINY)
 
     def deviances(self, y: Array, eta: Array) -> Array:
         """Return each row's deviance."""
@@ -104,8 +108,38 @@ class Family:
         mu = self.mean(eta)
         return (y - mu) / np.sqrt(self.variance(mu))
 
+    @cached_property
+    def _ends(self) -> dict[float, float]:
+        """Map each end of the means to the `eta` that would give it."""
+        ends = [self.distribution.lower_bound, self.distribution.upper_bound]
+        with np.errstate(all="ignore"):
+            if ends[0] < 0 and not self.link.inverse(np.array([-1.0]))[0] < 0:
+                ends[0] = 0.0  # The link itself keeps the means positive.
+            etas = self.link.link(np.array(ends, dtype=float))
+        return dict(zip(ends, etas.tolist(), strict=True))
+
     def escape(self, y: Array) -> Array:
         """Return the sign of the infinite `eta` that fits each row exactly, or 0."""
-        if self.link_name != "log" or self.distribution.lower_bound < 0:
-            return np.zeros(len(y))
-        return -1.0 * (y == 0)
+        signs = np.zeros(len(y))
+        for end, eta in self._ends.items():
+            if np.isfinite(end) and np.isinf(eta):
+                signs[y == end] = np.sign(eta)
+        return signs
+
+
+def domain(family: Family) -> tuple[float, float]:
+    """Return the range of `eta` whose means the family allows."""
+    first, second = family._ends.values()
+    return (
+        (-np.inf, np.inf)
+        if np.isnan([first, second]).any()
+        else (min(first, second), max(first, second))
+    )
+
+
+def is_concave(family: Family) -> bool:
+    """Say whether the log-likelihood is concave, and defined for every `eta`."""
+    if family.name in ("binomial", "ordinal"):
+        return family.link_name in ("logit", "probit", "cloglog")
+    counts = family.name in ("poisson", "gamma") and family.link_name == "log"
+    return counts or family.is_linear

@@ -7,6 +7,12 @@ from skeval._families._base import Family, total
 from skeval._families._links import LOG_ROOT_TWO_PI
 from skeval._utils.typing import Array
 
+# exp overflows just past 709. Beyond this, log(1 + exp(x)) is x.
+_MAX_LOG_ODDS = 700
+# Under the cloglog link, a row with y = 0 already costs 1e13 at the upper end, and
+# below the lower one log(1 - exp(-exp(eta))) is eta to the last digit.
+_CLOGLOG_RANGE = -35, 30
+
 
 class _Binary(Family):
     def escape(self, y: Array) -> Array:
@@ -25,9 +31,9 @@ class Logit(_Binary):
         against = 1 - 2 * y
         odds = eta * against  # The log odds of the outcome that did not happen.
         beyond: Array | float = 0.0
-        if odds.max(initial=0) > 700:
-            beyond = total(np.maximum(odds - 700, 0), weights)
-            np.minimum(odds, 700, out=odds)
+        if odds.max(initial=0) > _MAX_LOG_ODDS:
+            beyond = total(np.maximum(odds - _MAX_LOG_ODDS, 0), weights)
+            np.minimum(odds, _MAX_LOG_ODDS, out=odds)
         np.exp(odds, out=odds)
         work = np.log1p(odds)
         log_likelihood = -total(work, weights) - beyond
@@ -83,9 +89,13 @@ class Cloglog(Probit):
     """The same formulas, on the distribution function 1 - exp(-exp(eta))."""
 
     def _logs(self, eta: Array) -> tuple[Array, Array, Array]:
-        eta = np.minimum(eta, 30)  # A row with y = 0 already costs 1e13 here.
+        eta = np.minimum(eta, _CLOGLOG_RANGE[1])
         rate = np.exp(eta)
-        return np.where(eta < -35, eta, np.log(-np.expm1(-rate))), -rate, eta - rate
+        return (
+            np.where(eta < _CLOGLOG_RANGE[0], eta, np.log(-np.expm1(-rate))),
+            -rate,
+            eta - rate,
+        )
 
     def _log_density_slope(self, eta: Array) -> Array:
-        return 1 - np.exp(np.minimum(eta, 30))
+        return 1 - np.exp(np.minimum(eta, _CLOGLOG_RANGE[1]))

@@ -7,8 +7,17 @@ from typing import ClassVar
 import numpy as np
 from scipy import optimize, special
 
-from skeval._families._base import Family, total
+from skeval._families._base import TINY, Family, total
 from skeval._utils.typing import Array
+
+# Above this count, y log(mu / y) and y - mu cancel in digits that a test needs.
+_LARGE_COUNT = 1e4
+# Above this 1 / alpha, differences of gamma functions cancel; a series replaces them.
+_LARGE_SIZE = 1e3
+# The search for alpha: it starts no higher than the first, and stops at the second.
+_MAX_START, _MAX_LOG_ALPHA = 1e3, 20
+# Once alpha times the largest count is under this, the model is Poisson.
+_POISSON_LIMIT = 1e-7
 
 
 class Poisson(Family):
@@ -21,8 +30,8 @@ class Poisson(Family):
         self, y: Array, eta: Array, weights: Array | None
     ) -> tuple[Array, Array]:
         scores = y - np.exp(eta)
-        if y.max(initial=0) > 1e4:
-            gap = eta - np.log(np.maximum(y, 1e-300))
+        if y.max(initial=0) > _LARGE_COUNT:
+            gap = eta - np.log(np.maximum(y, TINY))
             terms = np.where(y > 0, y * (gap - np.expm1(gap)), scores)
         else:
             terms = y * (eta - np.log(y + (y == 0))) + scores
@@ -57,7 +66,7 @@ class _Spread:
 def _estimate_alpha(y: Array, mu: Array, weights: Array | None) -> float:
     """Maximise the likelihood over alpha; 0 is the Poisson limit."""
     excess = float(total((y - mu) ** 2 - y, weights) / total(mu**2, weights))
-    least = 1e-7 / max(y.max(initial=0), 1)
+    least = _POISSON_LIMIT / max(y.max(initial=0), 1)
     if not np.isfinite(excess):
         return 0.0
     counts, index = np.unique(y, return_inverse=True)
@@ -71,21 +80,21 @@ def _estimate_alpha(y: Array, mu: Array, weights: Array | None) -> float:
 
     # The moment estimate starts the search. Where it is negative a few large
     # means may still hide a maximum at a large alpha.
-    low = high = math.log(min(excess, 1e3)) if excess > least else 0.0
+    low = high = math.log(min(excess, _MAX_START)) if excess > least else 0.0
     if slope(low) > 0:
-        while high < 20 and slope(high := high + 1) > 0:
+        while high < _MAX_LOG_ALPHA and slope(high := high + 1) > 0:
             low = high
     else:
         while (low := low - 2) > np.log(least) and slope(low) <= 0:
             high = low
     if not slope(low) > 0 >= slope(high):
-        return float(np.exp(high)) if high >= 20 else 0.0
+        return float(np.exp(high)) if high >= _MAX_LOG_ALPHA else 0.0
     return float(np.exp(optimize.brentq(slope, low, high, xtol=1e-10)))
 
 
 def _digamma_rise(y: Array, size: float) -> Array:
     """Return digamma(y + size) - digamma(size) - log(1 + y / size)."""
-    if size < 1e3:
+    if size < _LARGE_SIZE:
         return special.psi(y + size) - special.psi(size) - np.log1p(y / size)
     step = y / (size * (y + size))
     return step / 2 + step * (1 / size + 1 / (y + size)) / 12
@@ -96,7 +105,7 @@ def _saturated(y: Array, alpha: float) -> Array:
     if not alpha:
         return np.zeros_like(y)
     size = 1 / alpha
-    if size < 1e3:
+    if size < _LARGE_SIZE:
         rise = special.gammaln(y + size) - special.gammaln(size)
         return rise - y * np.log(size) - (y + size) * np.log1p(y / size) + y
     return -np.log1p(y / size) / 2 - y / (12 * size * (y + size))  # Stirling

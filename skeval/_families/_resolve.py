@@ -9,6 +9,7 @@ from skeval._families._base import Family
 from skeval._families._binomial import Cloglog, Logit, Probit
 from skeval._families._counts import NegativeBinomial, Poisson
 from skeval._families._links import PowerLink, ProbitLink
+from skeval._families._ordinal import Ordinal
 from skeval.exceptions import InputError
 
 _DISTRIBUTIONS = {
@@ -32,7 +33,6 @@ _LINKS = {
     "inverse_squared": PowerLink(-2),
 }
 _LINK_POWERS = {1: "identity", 0: "log", 0.5: "sqrt", -1: "inverse"}
-_DEFAULT_LINKS = {"gaussian": "identity", "binomial": "logit"}
 _BINARY = {"logit": Logit, "probit": Probit, "cloglog": Cloglog}
 
 
@@ -43,8 +43,8 @@ def _distribution(family: Any) -> tuple[str, Any]:
             distribution = glum.get_family(family.lower().replace("_", "."))
         except (AttributeError, TypeError, ValueError):
             raise InputError(
-                f"family must be 'auto', one of {list(_DISTRIBUTIONS)}, a glum "
-                f"family, or a dict of these by outcome; got {family!r}."
+                f"family must be 'auto', one of {[*_DISTRIBUTIONS, 'ordinal']}, "
+                f"a glum family, or a dict of these by outcome; got {family!r}."
             ) from None
     power = getattr(distribution, "power", None)
     if power in _TWEEDIE_POWERS:
@@ -72,11 +72,30 @@ def _link(link: Any, distribution: Any) -> tuple[str, Any]:
     return link, _LINKS[link]
 
 
+def _default_link(name: str, distribution: Any) -> str:
+    """As in glum, a family that allows negative values gets the identity link."""
+    if name == "binomial":
+        return "logit"
+    return "identity" if distribution.lower_bound < 0 else "log"
+
+
+def _ordinal(link: Any) -> Ordinal:
+    binary = resolve_family("binomial", link)
+    if binary.link_name not in ("logit", "probit"):
+        raise InputError(
+            f"The ordinal family takes the logit or probit link; got {link!r}."
+        )
+    parts = binary.link_name, binary.distribution, binary.link
+    return Ordinal("ordinal", *parts, False, binary)
+
+
 def resolve_family(family: Any, link: Any = "auto") -> Family:
     """Return the Family for a name or a glum object, and a link."""
+    if isinstance(family, str) and family.lower() == "ordinal":
+        return _ordinal(link)
     name, distribution = _distribution(family)
     if isinstance(link, str) and link == "auto":
-        link = _DEFAULT_LINKS.get(name, "log")
+        link = _default_link(name, distribution)
     link_name, link = _link(link, distribution)
     kind: type[Family] = Family
     if link_name in _BINARY:

@@ -1,43 +1,41 @@
-"""The maximum of one likelihood, with or without a linear constraint."""
+"""The maximum of one likelihood."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from skeval._fitting.newton import ascend, newton
-from skeval._fitting.separation import separated_rows
-from skeval._utils.linalg import (
-    Basis,
-    blocks,
-    gram,
-    inverse_root,
-    null_space,
-    orthonormalise,
-)
+from skeval._fitting.boundary import climb_within, has_edge, is_inside
+from skeval._fitting.likelihood import Likelihood
+from skeval._fitting.newton import Maximum, newton
+from skeval._utils.codes import Untestable
+from skeval._utils.linalg import Basis, blocks, gram, inverse_root
 from skeval._utils.typing import Array
-from skeval.backends import GLM, Backend
+from skeval.backends import Backend
 from skeval.exceptions import FitError
 
-_REFIT_TOLERANCE = 1e-9
-_REFIT_CELLS = 2**22
+_BATCH_CELLS = 2**20  # of linear outcomes that are solved at once
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Fit:
-    """A maximised likelihood. ``root @ root.T`` inverts the expected information.
+    """A maximised likelihood. ``root @ root.T`` inverts the information.
 
     Under separation, `coef` is a point near the supremum, and `inner` is the
     ordinary fit to the `rows` that are not separated, on the columns of `basis`.
     """
 
-    glm: GLM
+    likelihood: Likelihood
     coef: Array
     log_likelihood: float
     root: Array
+    on_boundary: bool = False
     inner: "Fit | None" = None
     rows: Array | None = None
     basis: Basis | None = None
+    linear_residuals: Array | None = None  # Least squares has them anyway.
 
     @property
     def finite(self) -> "Fit":
@@ -52,190 +50,139 @@ class Fit:
         """Keep the rows of `finite`, which run along the last axis."""
         return values if self.rows is None else values[..., self.rows]
 
+    def spread(self, values: Array) -> Array:
+        """Undo `pick`, with zeros for the separated rows."""
+        if self.rows is None:
+            return values
+        whole = np.zeros((*values.shape[:-1], len(self.rows)))
+        whole[..., self.rows] = values
+        return whole
+
     def scores(self) -> Array:
         """Return each row's weighted score for its linear predictor."""
-        glm = self.glm
-        eta = glm.predictor(self.coef)
-        return glm.weighted(glm.family.evaluate(glm.y, eta, glm.weights)[1])
+        if self.linear_residuals is not None:
+            return self.likelihood.weighted(self.linear_residuals)
+        return self.likelihood.row_scores(self.coef)
 
     def residuals(self) -> Array:
         """Return the Pearson residuals."""
-        glm = self.glm
-        eta = glm.predictor(self.coef)
-        if glm.family.is_linear:
-            return glm.y - eta
-        return glm.family.given(glm.y, eta, glm.weights).residuals(glm.y, eta)
+        if self.linear_residuals is not None:
+            return self.linear_residuals
+        own, eta = self.likelihood, self.likelihood.predictor(self.coef)
+        return own.family.given(own.y, eta, own.weights).residuals(own.y, eta)
 
-    @cached_property
+    def influence(self, scores: Array, matrix: Array) -> Array:
+        """Return how much each row moves ``matrix @ coef``, which must be finite.
+
+        `scores` are those of `finite`. A separated row has no influence.
+        """
+        finite = self.finite
+        vectors = self.on_finite(matrix) @ finite.root @ finite.root.T
+        return self.spread(finite.likelihood.influence(finite.coef, scores, vectors))
+
+    @property
     def df_residual(self) -> int:
-        """Rows less coefficients."""
-        return self.glm.X.shape[0] - self.glm.X.shape[1]
+        """Rows less coefficients, absorbed ones included."""
+        return self.likelihood.n_obs - len(self.coef) - self.likelihood.n_absorbed
 
     @cached_property
     def dispersion(self) -> float:
         """The Pearson estimate where the family has a free dispersion, else 1."""
-        if self.glm.family.is_linear:
+        if self.likelihood.family.is_linear:
             return -2 * self.log_likelihood / max(self.df_residual, 1)
-        if not self.glm.family.free_dispersion:
+        if not self.likelihood.family.free_dispersion:
             return 1.0
-        squares = self.finite.glm.weighted(self.finite.residuals() ** 2)
+        squares = self.finite.likelihood.weighted(self.finite.residuals() ** 2)
         return float(squares.sum() / max(self.df_residual, 1))
 
 
-def least_squares(glms: list[GLM]) -> list[Fit]:
-    """Fit linear models that differ only in `y`, with one factorisation."""
-    first = glms[0]
-    X, weights = first.X, first.weights
-    root = inverse_root(X.T @ X if weights is None else gram(X, weights))
-    has_intercept = bool((X[:, :1] == 1).all()) and X.shape[1] > 0
-    fits = []
-    for part in blocks(len(glms), 2**20 // len(X)):
-        Y = np.array([glm.y for glm in glms[part]])
+def least_squares(models: Sequence[Likelihood], information: Array) -> list[Fit]:
+    """Fit linear models that differ only in `y`, given their X'WX."""
+    first, root = models[0], inverse_root(information)
+    columns, fits = first.columns, []
+    # Without an intercept, fixed effects or a constraint have taken the origin's place.
+    has_intercept = first.size > 0 and columns.starts_with_ones
+    for part in blocks(len(models), _BATCH_CELLS // len(first.y)):
+        Y = np.array([model.y for model in models[part]])
         if first.offset is not None:
             Y -= first.offset
-        # A large mean would otherwise leak rounding error into the slopes.
-        origin = Y.mean(axis=1, keepdims=True) * has_intercept
-        Y -= origin
-        coefs = first.weighted(Y) @ X @ root @ root.T
-        Y -= coefs @ X.T
+        origin: Array | float = 0.0
+        if has_intercept:  # A large mean would leak rounding error into the slopes.
+            origin = Y.mean(axis=1, keepdims=True)
+            Y -= origin
+        coefs = columns.project(first.weighted(Y)) @ root @ root.T
+        Y -= columns.combine(coefs)
         coefs[:, :1] += origin
-        squares = np.einsum("mn,mn->m", first.weighted(Y), Y)
         fits += [
-            Fit(glm, coef, -rss / 2, root)
-            for glm, coef, rss in zip(glms[part], coefs, squares, strict=True)
+            Fit(model, coef, -(first.weighted(y) @ y) / 2, root, linear_residuals=y)
+            for model, coef, y in zip(models[part], coefs, Y, strict=True)
         ]
     return fits
 
 
-def _rough_fit(glm: GLM) -> Array:
-    """Find a start. On orthogonal columns, cheap steps with no Hessian get close."""
-    start = glm.start()
-    eta = glm.predictor(start)
-    inverse = np.eye(len(start)) / glm.weighted(glm.family.information(eta)).sum()
-    unit = 1.0
-    if glm.family.free_dispersion:
-        unit = np.median(glm.family.residuals(glm.y, eta) ** 2)
-    found = ascend(
-        lambda c, _: glm.evaluate(c), start[None], inverse[None], 1e-4 * unit
-    )
-    return found[0][0]
-
-
-def _from_backend(glm: GLM, backend: Backend) -> tuple[Array, float, Array]:
-    start = _rough_fit(glm)
-    try:
-        coef = np.asarray(backend.fit(glm, start), dtype=float).reshape(len(start))
-    except (ValueError, ArithmeticError, RuntimeError) as error:
-        raise FitError(f"{type(backend).__name__} raised {error!r}") from error
-    try:
-        return newton(glm, coef)
-    except FitError:
-        return newton(glm, glm.start())
-
-
 def climb(
-    glm: GLM, backend: Backend, start: Array | None = None
-) -> tuple[Array, float, Array]:
-    """Run `newton` from a start if there is a usable one, else from the backend."""
-    if not glm.X.shape[1]:
-        return newton(glm, np.zeros(0))
-    if start is not None:
+    likelihood: Likelihood, backend: Backend, start: Array | None = None
+) -> Maximum:
+    """Return a verified maximum, from a start if that works, else from the backend."""
+    if not likelihood.size:
+        return newton(likelihood, np.zeros(0))
+    edged = has_edge(likelihood)
+    if start is None:
+        starts = [lambda: likelihood.from_backend(backend), likelihood.start]
+    else:
+        starts = [
+            lambda: start,
+            lambda: likelihood.from_backend(backend),
+            likelihood.start,
+        ]
+    for at, guess in enumerate(starts[:1] if edged else starts, 1):
         try:
-            return newton(glm, start)
+            found = newton(likelihood, guess())
+        except Untestable:
+            raise
         except FitError:
-            pass
-    return _from_backend(glm, backend)
+            if at == len(starts):
+                raise
+        else:
+            if is_inside(likelihood, found.coef):
+                return found
+    found = climb_within(likelihood)
+    if not found.on_boundary:
+        with suppress(FitError):  # The barrier's own curvature is not the model's.
+            polished = newton(likelihood, found.coef)
+            found = polished if polished.value >= found.value else found
+    return found
 
 
-def _as_fit(glm: GLM, coef: Array, value: float, curvature: Array) -> Fit:
-    if len(coef) and not glm.family.is_canonical:
-        curvature = glm.information(coef)
-    return Fit(glm, coef, value, inverse_root(curvature))
+def _as_fit(likelihood: Likelihood, found: Maximum) -> Fit:
+    information = found.curvature
+    if len(found.coef) and not (likelihood.family.is_canonical or found.on_boundary):
+        information = likelihood.information(found.coef)
+    root = inverse_root(information)
+    return Fit(likelihood, found.coef, found.value, root, found.on_boundary)
 
 
-def maximise(glm: GLM, backend: Backend, start: Array | None = None) -> Fit:
+def maximise(
+    likelihood: Likelihood, backend: Backend, start: Array | None = None
+) -> Fit:
     """Fit a model, and set aside any rows that are separated."""
-    if glm.family.is_linear:
-        return least_squares([glm])[0]
-    fit = _as_fit(glm, *climb(glm, backend, start))
-    rows = ~separated_rows(glm, fit.coef)
-    if rows.all():
+    if likelihood.family.is_linear:
+        return least_squares(
+            [likelihood], gram(likelihood.columns.X, likelihood.weights)
+        )[0]
+    fit = _as_fit(likelihood, climb(likelihood, backend, start))
+    reduced = likelihood.without_separation(fit.coef)
+    if reduced is None:
         return fit
-    rest = glm.take(rows)
-    eta = rest.X @ fit.coef
-    basis = orthonormalise(np.asfortranarray(rest.X))
-    rest = replace(rest, X=basis.X)
-    inner = _as_fit(rest, *climb(rest, backend, eta @ rest.X / max(len(eta), 1)))
-    return Fit(glm, fit.coef, inner.log_likelihood, fit.root, inner, rows, basis)
-
-
-def constrain(glm: GLM, matrix: Array) -> tuple[GLM, Array]:
-    """Return the model under ``matrix @ coef = 0``, and its free directions."""
-    directions = null_space(matrix)
-    return replace(glm, X=(directions.T @ glm.X.T).T), directions
-
-
-def refit_one(
-    fit: Fit, matrix: Array, values: Array, backend: Backend, near: Array | None = None
-) -> tuple[Array, float]:
-    """Maximise under ``matrix @ coef = values``, from `near` or from the backend."""
-    glm, directions = constrain(fit.glm, matrix)
-    anchor, start = np.linalg.pinv(matrix) @ values, None
-    if values.any():
-        glm = replace(glm, offset=fit.glm.predictor(anchor))
-    if near is not None:
-        # Coefficients that ran far along a separating direction are a poor start.
-        starts = np.array([near @ directions, glm.start()])
-        start = starts[glm.evaluate(starts)[0].argmax()]
-    coef, maximum, _ = climb(glm, backend, start)
-    return anchor + directions @ coef, maximum
-
-
-def constrained_starts(fit: Fit, matrices: list[Array]) -> tuple[list[Array], Array]:
-    """Return how coefficients follow each constraint's value, and inverse curvatures.
-
-    Both come from the quadratic approximation at the fit.
-    """
-    follows, inverses = [], []
-    for matrix in matrices:
-        whitened = matrix @ fit.root
-        inverse = np.linalg.pinv(whitened)
-        free = fit.root - fit.root @ inverse @ whitened
-        follows.append(fit.root @ inverse)
-        inverses.append(free @ free.T)
-    return follows, np.array(inverses)
-
-
-def refit(fit: Fit, starts: Array, inverses: Array) -> tuple[Array, Array, Array]:
-    """Run `ascend` on the model of a fit."""
-    tolerance = _REFIT_TOLERANCE * fit.dispersion
-    return ascend(lambda c, _: fit.glm.evaluate(c), starts, inverses, tolerance)
-
-
-def batches(fit: Fit, count: int) -> list[slice]:
-    """Cut a number of refits into batches of bounded memory."""
-    n, d = fit.glm.X.shape
-    cells = d**2 + (512 if fit.glm.family.additive else n)
-    return list(blocks(count, min(_REFIT_CELLS // cells, 64)))
-
-
-def null_maxima(fit: Fit, matrices: list[Array], backend: Backend) -> Array:
-    """Return the supremum under each ``matrix @ coef = 0``, or NaN on failure."""
-    maxima = np.full(len(matrices), np.nan)
-    finite = fit.finite
-    inner = [fit.on_finite(matrix) for matrix in matrices]
-    regular = np.flatnonzero(
-        [0 < len(a) == len(b) for a, b in zip(inner, matrices, strict=True)]
+    rest, rows, basis = reduced
+    inner = _as_fit(
+        rest, climb(rest, backend, np.linalg.pinv(basis.to_coef) @ fit.coef)
     )
-    for part in batches(finite, len(regular)):
-        chosen = [inner[j] for j in regular[part]]
-        follows, inverses = constrained_starts(finite, chosen)
-        moves = [f @ (a @ finite.coef) for f, a in zip(follows, chosen, strict=True)]
-        maxima[regular[part]] = refit(finite, finite.coef - moves, inverses)[1]
-    for j in np.flatnonzero(np.isnan(maxima)):
-        where, matrix = (finite, inner[j]) if j in regular else (fit, matrices[j])
-        try:
-            maxima[j] = refit_one(where, matrix, np.zeros(len(matrix)), backend)[1]
-        except FitError:
-            continue
-    return maxima
+    parts = inner.log_likelihood, fit.root, inner.on_boundary, inner, rows, basis
+    return Fit(likelihood, fit.coef, *parts)
+
+
+def from_start(likelihood: Likelihood, start: Array) -> Fit | None:
+    """Return the fit that Newton's method finds, unless separation is in it."""
+    fit = _as_fit(likelihood, newton(likelihood, start))
+    return None if likelihood.without_separation(fit.coef) else fit

@@ -1,83 +1,117 @@
-"""Maximise likelihoods: one by Newton's method, or many nearby ones at once."""
+"""Maximise likelihoods: one by Newton's method, or many nearby ones at once.
+
+Both stop on the Newton decrement, which is twice the log-likelihood left to gain
+(Boyd and Vandenberghe, 2004, section 9.5), and so has the units of a test statistic.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from skeval._utils.linalg import inverse_root
 from skeval._utils.typing import Array
-from skeval.backends import GLM
 from skeval.exceptions import FitError
 
-# Tolerances are on the Newton decrement, twice the log-likelihood left to gain.
 _TOLERANCE = 1e-11
+# A last step with a larger decrement than this changes standard errors in digits
+# that are reported, so the curvature is taken again after it.
+_SETTLED = 1e-16
 _ROUNDING = 1e-12  # of a log-likelihood, relative to its size
+# Near the top, a sum over rows cannot show gains of the second size. From the first
+# decrement on, a step that seems to lose that little is taken on the gradient's word.
+_NEAR_TOP, _UNSEEN_GAIN = 1e-6, 1e-9
+_ARMIJO = 1e-4  # The share of its promised gain that a step must deliver.
+_EXACT = 1e-14  # A step this short, relative to the coefficients, is rounding error.
+# Along a separating direction steps stay longer than this share, and gain nothing.
+_SHORT = 1e-3
+_FIRST_RADIUS = 10  # times the size of the start
+_SHRINK, _GROW = 4, 2
+# Separation takes one step for each factor of e in the odds: about 30 in all.
 _MAX_STEPS = 150
 _MAX_REJECTIONS = 50
 _MAX_BATCH_STEPS = 30
 
 
-def _curvature(glm: GLM, coef: Array) -> Array:
-    """Return the observed information, or the expected where that is indefinite."""
-    observed = glm.information(coef, observed=True)
-    if np.isfinite(observed).all():
-        if glm.family.is_canonical:
-            return observed
-        values = np.linalg.eigvalsh(observed)
-        if values[0] > -1e-14 * values[-1]:
-            return observed
-    expected = glm.information(coef)
-    if not np.isfinite(expected).all():
-        raise FitError("the information matrix is not finite")
-    return expected
+class Objective(Protocol):
+    """A log-likelihood, perhaps penalised. `Likelihood` says what each part means."""
+
+    @property
+    def resolution(self) -> float:
+        """The factor on tolerances."""
+
+    def evaluate(self, coefs: Array) -> tuple[Array, Array]:
+        """Return the values and gradients."""
+
+    def curvature(self, coef: Array) -> Array:
+        """Return a positive stand-in for minus the Hessian."""
+
+    def unit(self, value: float) -> float:
+        """Return the scale of the log-likelihood."""
 
 
-def newton(
-    glm: GLM, start: Array, prior: tuple[Array, float] | None = None
-) -> tuple[Array, float, Array]:
-    """Return the maximiser, the maximum, and the curvature there.
+class Maximum(NamedTuple):
+    """Where an objective is greatest, its value there, and its curvature."""
 
-    `prior` is the mean and precision of a normal penalty. Under separation the
-    result is a finite point whose log-likelihood is all but the supremum.
+    coef: Array
+    value: float
+    curvature: Array
+    on_boundary: bool = False
+
+
+def newton(objective: Objective, start: Array) -> Maximum:
+    """Climb by Newton steps within a trust radius.
+
+    Under separation the result is a finite point whose value is all but the supremum.
     """
-    centre, precision = prior or (np.zeros(len(start)), 0.0)
-
-    def objective(coef: Array) -> tuple[float, Array]:
-        (value,), (gradient,) = glm.evaluate(coef[None])
-        gap = coef - centre
-        return value - precision * (gap @ gap) / 2, gradient - precision * gap
-
-    coef, (value, gradient) = start, objective(start)
+    coef, ((value,), (gradient,)) = start, objective.evaluate(start[None])
     if not np.isfinite(value):
         raise FitError("no coefficients were found that the link and family allow")
     if not len(coef):
-        return coef, value, np.zeros((0, 0))
-    radius, rejections = 10 * (1 + np.linalg.norm(coef)), 0
+        return Maximum(coef, value, np.zeros((0, 0)))
+    radius, rejections = _FIRST_RADIUS * (1 + np.linalg.norm(coef)), 0
     for _ in range(_MAX_STEPS):
-        curvature = _curvature(glm, coef) + precision * np.eye(len(coef))
+        curvature = objective.curvature(coef)
         root = inverse_root(curvature)
         step = root @ (gradient @ root)
         decrement, length = gradient @ step, np.linalg.norm(step)
-        unit = 1.0
-        if glm.family.free_dispersion:  # An exact fit has no deviance to scale by.
-            exact = length <= 1e-14 * np.linalg.norm(coef)
-            unit = np.inf if exact else -2 * value / len(glm.y)
-        if decrement < _TOLERANCE * unit:
-            # Along a separating direction the last step is long, and no gain.
-            short = length < 1e-3 * (1 + np.linalg.norm(coef))
-            return coef + step * short, value, curvature
-        noise = _ROUNDING * abs(value) + 1e-9 * unit * (decrement < 1e-6 * unit)
+        size, unit = np.linalg.norm(coef), objective.unit(value)
+        enough = unit * objective.resolution
+        # An exact fit has no deviance to scale by.
+        if decrement < _TOLERANCE * enough or length <= _EXACT * size:
+            if length < _SHORT * (1 + size):
+                coef = coef + step
+                if decrement > _SETTLED * enough > 0:
+                    curvature = objective.curvature(coef)
+            return Maximum(coef, value, curvature)
+        noise = _ROUNDING * abs(value)
+        if decrement < _NEAR_TOP * unit:
+            noise += _UNSEEN_GAIN * unit
         while rejections < _MAX_REJECTIONS:
             trial = step * min(1, radius / length)
-            new_value, new_gradient = objective(coef + trial)
-            if new_value >= value + 1e-4 * (gradient @ trial) - noise:
+            (new_value,), (new_gradient,) = objective.evaluate((coef + trial)[None])
+            if new_value >= value + _ARMIJO * (gradient @ trial) - noise:
                 break
-            radius, rejections = min(radius, length) / 4, rejections + 1
+            radius, rejections = min(radius, length) / _SHRINK, rejections + 1
         else:
             break
         coef, value, gradient = coef + trial, new_value, new_gradient
-        radius *= 2 if length > radius else 1
+        if length > radius:
+            radius *= _GROW
     raise FitError("the fit did not converge")
+
+
+def updated_inverses(inverses: Array, steps: Array, changes: Array) -> Array:
+    """Apply the BFGS update (Nocedal and Wright, 2006, equation 6.17) to a stack.
+
+    `changes` are the falls in the gradients. One that shows no curvature is ignored.
+    """
+    bend = (steps * changes).sum(axis=1, keepdims=True)
+    rho = np.where(bend > 0, 1 / bend, 0)
+    pushed = (inverses @ changes[:, :, None])[:, :, 0]
+    stretch = 1 + rho * (pushed * changes).sum(axis=1, keepdims=True)
+    half = (rho * steps)[:, :, None] * (stretch * steps / 2 - pushed)[:, None, :]
+    return inverses + half + half.transpose(0, 2, 1)
 
 
 def ascend(
@@ -85,38 +119,42 @@ def ascend(
     coefs: Array,
     inverses: Array,
     tolerance: float,
-) -> tuple[Array, Array, Array]:
+    patience: int = 1,
+) -> tuple[Array, Array]:
     """Maximise a batch by BFGS, from good starts and inverse curvatures.
 
     ``evaluate(coefs, which)`` gives the values and gradients of some members.
     Steps stay in the range of `inverses`, which is how constraints are kept.
-    Returns the maximisers, the maxima (NaN if not converged) and the gradients.
+    `patience` multiplies the steps allowed. Returns the maximisers, and the maxima,
+    which are NaN where there was no convergence.
     """
-    coefs, inverses = coefs.copy(), inverses.copy()
-    active = np.arange(len(coefs))
+    found, maxima = coefs.copy(), np.full(len(coefs), np.nan)
+    active: Array = np.arange(len(coefs))
+    lengths: Array = np.ones((len(coefs), 1))
     values, gradients = evaluate(coefs, active)
-    maxima, lengths = np.full(len(coefs), np.nan), np.ones(len(coefs))
-    active = active[np.isfinite(values)]
-    for _ in range(_MAX_BATCH_STEPS):
-        steps = np.einsum("mij,mj->mi", inverses[active], gradients[active])
-        decrements = (steps * gradients[active]).sum(axis=1)
-        done = np.abs(decrements) < tolerance
-        maxima[active[done]] = values[active[done]] + decrements[done] / 2
-        going = ~done & (decrements > 0)
-        active, steps = active[going], steps[going] * lengths[active[going], None]
-        if not len(active):
-            break
-        new_values, new_gradients = evaluate(coefs[active] + steps, active)
-        better = new_values >= values[active] - _ROUNDING * np.abs(values[active])
-        lengths[active] = np.where(better, 1, lengths[active] / 4)
-        moved, s = active[better], steps[better]
-        change = gradients[moved] - new_gradients[better]
-        coefs[moved] += s
-        values[moved], gradients[moved] = new_values[better], new_gradients[better]
-        bend = (s * change).sum(axis=1, keepdims=True)
-        rho = np.where(bend > 0, 1 / bend, 0)
-        pushed = np.einsum("mij,mj->mi", inverses[moved], change)
-        stretch = 1 + rho * (pushed * change).sum(axis=1, keepdims=True)
-        half = (rho * s)[:, :, None] * (stretch * s / 2 - pushed)[:, None, :]
-        inverses[moved] += half + half.transpose(0, 2, 1)
-    return coefs, maxima, gradients
+    for _ in range(_MAX_BATCH_STEPS * patience):
+        steps = (inverses @ gradients[:, :, None])[:, :, 0]
+        decrements = np.where(values > -np.inf, (steps * gradients).sum(axis=1), np.nan)
+        going = decrements >= tolerance
+        if not going.all():
+            done = np.abs(decrements) < tolerance
+            found[active] = coefs
+            found[active[done]] += steps[done]
+            maxima[active[done]] = (values + decrements / 2)[done]
+            if not going.any():
+                return found, maxima
+            state = active, coefs, values, gradients, inverses, steps, lengths
+            active, coefs, values, gradients, inverses, steps, lengths = (
+                part[going] for part in state
+            )
+        steps *= lengths
+        new_values, new_gradients = evaluate(coefs + steps, active)
+        worse = ~(new_values >= values - _ROUNDING * np.abs(values))
+        if worse.any():  # These stay where they are, and try a shorter step.
+            steps[worse], new_values[worse] = 0, values[worse]
+            new_gradients[worse] = gradients[worse]
+        lengths = np.where(worse[:, None], lengths / _SHRINK, 1)
+        inverses = updated_inverses(inverses, steps, gradients - new_gradients)
+        coefs, values, gradients = coefs + steps, new_values, new_gradients
+    found[active] = coefs
+    return found, maxima

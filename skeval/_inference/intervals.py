@@ -2,82 +2,69 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import optimize
 
-from skeval._fitting.fit import Fit, batches, constrained_starts, refit, refit_one
-from skeval._inference.model import FittedModel
+from skeval._fitting.fit import Fit
+from skeval._fitting.newton import updated_inverses
+from skeval._fitting.refits import are_inside, batches, refit_one
+from skeval._utils.linalg import row_squares
 from skeval._utils.typing import Array
 from skeval.backends import Backend
 from skeval.exceptions import FitError
 
-_MAX_ROUNDS = 8
+# An end is settled when its last shift is under this share of its distance from the
+# estimate, and the decrement of the other coefficients is under the second figure.
+# Newton's step then leaves an error of about the square of the first.
+_SETTLED_SHIFT, _SETTLED_DECREMENT = 1e-4, 1e-8
+_MAX_ROUNDS = 25
+_MOST_INWARDS, _MOST_OUTWARDS = -0.5, 2  # One shift, as a share of that distance.
+# A correction is so smooth that a secant carries it this far, in standard errors.
+_SETTLED_CORRECTION, _MAX_CORRECTIONS = 1e-3, 8
 _MAX_DOUBLINGS = 30
-_MAX_FAILURES = 3
+_MAX_FAILURES = 6
+# A profile that changes by less than this share of the bound over a doubled step has
+# levelled off, and the end is infinite.
+_LEVEL = 1e-10
+# The critical value is bracketed by factors of the first, up to the second.
+_GROWTH, _LARGEST_STATISTIC = 16.0, 1e200
+_LEAST_LOG_E = -1e6  # Keeps a root finder away from log 0.
 
 
 def critical_statistic(log_e: Callable[[Array], Array], confidence: float) -> float:
     """Solve for the statistic whose e-value is 1 / (1 - confidence)."""
 
     def excess(statistic: float) -> float:
-        return max(log_e(np.array([statistic]))[0], -1e6) + np.log1p(-confidence)
+        return max(log_e(np.array([statistic]))[0], _LEAST_LOG_E) + np.log1p(
+            -confidence
+        )
 
-    low, high = 0.0, 16.0
+    low, high = 0.0, _GROWTH
     if not excess(low) < 0:
         return np.nan
     while not excess(high) > 0:
-        low, high = high, high * 16
-        if high > 1e200:
+        low, high = high, high * _GROWTH
+        if high > _LARGEST_STATISTIC:
             return np.inf
     return float(optimize.brentq(excess, low, high, xtol=1e-11))
 
 
-def _batched_ends(fit: Fit, matrices: list[Array], signs: Array, drop: float) -> Array:
-    """Run Newton's method on the root of the profile's drop; NaN if unsettled."""
-    moves, inverses = constrained_starts(fit, matrices)
-    follows = np.array(moves)[:, :, 0]
-    rows = np.concatenate(matrices)
-    errors = np.linalg.norm(rows @ fit.root, axis=1)
-    target = np.sqrt(2 * drop)
-    coefs = fit.coef + follows * (signs * errors * target)[:, None]
-    ends, active = np.full(len(rows), np.nan), np.arange(len(rows))
-    for _ in range(_MAX_ROUNDS):
-        coefs, maxima, gradients = refit(fit, coefs, inverses[active])
-        roots = np.sqrt(2 * (fit.log_likelihood - maxima))
-        slopes = -(gradients * follows[active]).sum(axis=1) / roots
-        shifts = (target - roots) / slopes
-        distances = ((coefs - fit.coef) * rows[active]).sum(axis=1)
-        sound = slopes * signs[active] > 0
-        done = sound & (
-            np.abs(shifts) < 1e-4 * np.minimum(abs(distances), 100 / abs(slopes))
-        )
-        ends[active[done]] = (rows[active] @ fit.coef + distances + shifts)[done]
-        going = sound & ~done
-        stretch = np.clip(shifts / distances, -0.5, 2)[:, None]
-        active, coefs = active[going], (coefs + (coefs - fit.coef) * stretch)[going]
-        if not len(active):
-            break
-    return ends
-
-
-def _search_end(
-    fit: Fit, matrix: Array, start: float, step: float, drop: float, backend: Backend
+def search_end(
+    statistic: Callable[[float], float], start: float, step: float, critical: float
 ) -> float:
     """Bracket one end by doubling steps, then solve. `step` points outwards."""
-    solved = {matrix[0] @ fit.coef: fit.coef}
 
     def excess(value: float) -> float:
-        nearest = solved[min(solved, key=lambda known: abs(known - value))]
-        solved[value], maximum = refit_one(
-            fit, matrix, np.array([value]), backend, nearest
-        )
-        return fit.log_likelihood - maximum - drop
+        found = statistic(value) / critical - 1
+        if np.isnan(found):
+            raise FitError("the statistic is not defined here")
+        return found
 
     with suppress(FitError):
-        last = excess(start)
+        last, failures = excess(start), 0
         step = step if last < 0 else -step
-        failures = 0
         for _ in range(_MAX_DOUBLINGS):
             try:
                 value = excess(start + step)
@@ -90,38 +77,167 @@ def _search_end(
                 return optimize.brentq(
                     excess, start, start + step, xtol=1e-8 * abs(step), disp=False
                 )
-            levelled = -0.999 * drop < last < 0 and abs(value - last) < 1e-10 * drop
-            if levelled and value < -1e-6 * drop:
+            # A statistic that is still near zero has not begun to rise.
+            if -0.999 < last < -1e-6 and abs(value - last) < _LEVEL:
                 return np.copysign(np.inf, step)
             start, step, last = start + step, 2 * step, value
     return np.nan
 
 
-def interval_ends(model: FittedModel, critical: float) -> Array:
-    """Return (K, 2) ends on the constraints' scale; NaN where df > 1 or on failure."""
-    single = model.df == 1
-    reach = np.sqrt(critical) * model._errors[:, None] * [-1, 1]
-    ends = np.where(single[:, None], model._estimates[:, None] + reach, np.nan)
-    if model._robust or model.glm.family.is_linear or not np.isfinite(critical):
-        return ends
-    fit, finite, matrices = model._fit, model._fit.finite, model.constraints
-    drop = critical * fit.dispersion / 2
-    regular = np.flatnonzero(single & ~model._separated).repeat(2)
-    sides = np.arange(len(regular)) % 2
-    inner = [fit.on_finite(matrices[j]) for j in regular]
-    for part in batches(finite, len(regular)):
-        found = _batched_ends(finite, inner[part], 2 * sides[part] - 1, drop)
-        ends[regular[part], sides[part]] = found
-    for j, side, matrix in zip(regular, sides, inner, strict=True):
-        if np.isnan(ends[j, side]):
-            start, step = model._estimates[j], reach[j, side] / 2
-            ends[j, side] = _search_end(
-                finite, matrix, start, step, drop, model.backend
+class _Walk:
+    """Points that each seek one end, on the ridge of its coefficient's profile.
+
+    Each step moves the other coefficients up to the ridge, and the coefficient itself
+    along it, at once (Venzon and Moolgavkar, 1988). Curvatures come from BFGS.
+    """
+
+    def __init__(self, profile: "Profile", rows: Array, signs: Array) -> None:
+        fit = self.fit = profile.fit
+        self.rows, self.signs, self.dispersion = rows, signs, profile.dispersion
+        # The inverse of the whole curvature, which knows the ridge's direction too.
+        self.inverses = np.tile(fit.root @ fit.root.T, (len(rows), 1, 1))
+        self.coefs = np.tile(fit.coef, (len(rows), 1))
+        self.roots = np.zeros(len(rows))  # Of the statistic, where each point is.
+
+    def move(self, targets: Array, active: Array) -> Array:
+        """Go to where the statistic has these roots. Return those that arrived."""
+        fit, rows, inverses = self.fit, self.rows[active], self.inverses[active]
+        goal, coefs = targets[active] * self.dispersion**0.5, self.coefs[active]
+        follows = (inverses @ rows[:, :, None])[:, :, 0]
+        follows /= np.sqrt((follows * rows).sum(axis=1, keepdims=True))
+        stride = self.signs[active] * (goal - self.roots[active] * self.dispersion**0.5)
+        steps, gradients = follows * stride[:, None], None
+        arrived = np.zeros(len(self.rows), dtype=bool)
+        enough = _SETTLED_DECREMENT * self.dispersion * fit.likelihood.resolution
+        for _ in range(_MAX_ROUNDS):
+            coefs, before = coefs + steps, gradients
+            values, gradients = fit.likelihood.evaluate(coefs)
+            if before is not None:
+                inverses = updated_inverses(inverses, steps, before - gradients)
+            both = inverses @ np.stack([rows, gradients], axis=2)
+            follows = both[:, :, 0] / (both[:, :, 0] * rows).sum(axis=1, keepdims=True)
+            slopes = (gradients * follows).sum(axis=1)
+            climbs = both[:, :, 1] - follows * (both[:, :, 1] * rows).sum(
+                axis=1, keepdims=True
             )
-    for j in np.flatnonzero(single & model._separated):
-        ends[j] = -np.inf, np.inf
-        if np.isinf(model._estimates[j]):
-            upper = int(model._estimates[j] < 0)  # Which end is finite.
-            step = (2 * upper - 1) * np.linalg.norm(matrices[j]) / 2
-            ends[j, upper] = _search_end(fit, matrices[j], 0, step, drop, model.backend)
-    return ends
+            decrements = (climbs * gradients).sum(axis=1)
+            roots = np.sqrt(2 * (fit.log_likelihood - values) - decrements)
+            distances = ((coefs - fit.coef) * rows).sum(axis=1)
+            shares = (roots - goal) * roots / (slopes * distances)
+            sound = (slopes * distances < 0) & np.isfinite(shares)
+            done = (
+                sound
+                & (np.abs(shares) < _SETTLED_SHIFT)
+                & (np.abs(decrements) < enough)
+            )
+            shifts = np.clip(shares, _MOST_INWARDS, _MOST_OUTWARDS) * distances
+            steps = climbs + follows * shifts[:, None]
+            if not (going := sound & ~done).all():
+                at = active[done]
+                self.coefs[at], self.inverses[at] = (
+                    (coefs + steps)[done],
+                    inverses[done],
+                )
+                self.roots[at], arrived[at] = (
+                    targets[at],
+                    are_inside(fit, self.coefs[at]),
+                )
+                if not going.any():
+                    break
+                state = active, rows, goal, coefs, steps, gradients, inverses
+                active, rows, goal, coefs, steps, gradients, inverses = (
+                    p[going] for p in state
+                )
+        return np.flatnonzero(arrived)
+
+    def values(self) -> Array:
+        """Return each point's own coefficient."""
+        return (self.coefs * self.rows).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The likelihood-ratio statistic of a coefficient, as a function of its value.
+
+    ``correct(coefs, statistics)`` may turn it into another, given the null fits.
+    """
+
+    fit: Fit
+    dispersion: float
+    backend: Backend
+    correct: Callable[[Array, Array], Array] | None = None
+
+    def search(
+        self, matrix: Array, start: float, step: float, critical: float
+    ) -> float:
+        """Find one end by separate refits, which is slow but sure."""
+        fit = self.fit
+        solved = {float(matrix[0] @ fit.coef): fit.coef}
+
+        def statistic(value: float) -> float:
+            if value in solved and solved[value] is fit.coef:
+                return 0.0
+            nearest = solved[min(solved, key=lambda known: abs(known - value))]
+            coef, maximum = refit_one(
+                fit, matrix, np.array([value]), self.backend, nearest
+            )
+            solved[value] = coef
+            plain = np.array([2 * (fit.log_likelihood - maximum) / self.dispersion])
+            return float(
+                (self.correct(coef[None], plain) if self.correct else plain)[0]
+            )
+
+        return search_end(statistic, start, step, critical)
+
+    def _walk(self, rows: Array, signs: Array, critical: float) -> Array:
+        """Find ends as a batch; NaN where that does not settle."""
+        walk, ends = _Walk(self, rows, signs), np.full(len(rows), np.nan)
+        targets, active = np.full(len(rows), np.sqrt(critical)), np.arange(len(rows))
+        active = walk.move(targets, active)
+        if self.correct is None:
+            ends[active] = walk.values()[active]
+            return ends
+        # Find the plain root whose corrected one is the target, by secants.
+        last = np.full((3, len(rows)), np.nan)
+        for _ in range(_MAX_CORRECTIONS):
+            if not len(active):
+                break
+            reached = np.sqrt(self.correct(walk.coefs[active], targets[active] ** 2))
+            now = np.array([targets[active], reached, walk.values()[active]])
+            rise, miss = now - last[:, active], np.sqrt(critical) - reached
+            last[:, active] = now
+            gains = np.where(np.isnan(rise[1]), 1, rise[0] / rise[1])
+            targets[active] += miss * gains
+            sound = (gains > 0) & (targets[active] > 0) & np.isfinite(targets[active])
+            done = sound & (np.abs(miss) < _SETTLED_CORRECTION) & ~np.isnan(rise[1])
+            done |= np.abs(miss) < _SETTLED_CORRECTION**3
+            settled = active[done]
+            active = walk.move(targets, active[sound]) if sound.any() else active[sound]
+            finished = np.isin(active, settled)
+            ends[active[finished]] = walk.values()[active[finished]]
+            active = active[~finished]
+        return ends
+
+    def ends(self, matrices: list[Array], critical: float) -> Array:
+        """Return the (K, 2) ends for constraints of one row each."""
+        fit, ends = self.fit, np.full(2 * len(matrices), np.nan)
+        if not matrices:
+            return ends.reshape(0, 2)
+        rows, signs = (
+            np.concatenate(matrices).repeat(2, axis=0),
+            np.tile([-1, 1], len(matrices)),
+        )
+        for part in batches(fit, 0 if fit.on_boundary else len(rows)):
+            ends[part] = self._walk(rows[part], signs[part], critical)
+        for at in np.flatnonzero(np.isnan(ends)):
+            row = rows[at : at + 1]
+            if (
+                fit.on_boundary
+            ):  # The information is no guide there; the rows' count is.
+                size = np.abs(fit.likelihood.predictor(fit.coef)).mean()
+                variance = row_squares(row)[0] * size**2 / fit.likelihood.n_obs
+            else:
+                variance = row_squares(row @ fit.root)[0] * self.dispersion
+            step = signs[at] * np.sqrt(critical * variance) / 2
+            ends[at] = self.search(row, float(row[0] @ fit.coef), step, critical)
+        return ends.reshape(-1, 2)

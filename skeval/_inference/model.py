@@ -1,29 +1,13 @@
-"""Test a fit's hypotheses, by the likelihood ratio or on the sandwich variance."""
+"""A fit and its tests, as a strategy sees them."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
-import numpy as np
-from scipy import special
-
-from skeval._data.design import Design, Hypothesis
-from skeval._fitting.fit import Fit, null_maxima
-from skeval._inference.influence import (
-    effective_units,
-    expected_units,
-    robust_influence,
-    sum_in_clusters,
-)
-from skeval._inference.tails import log_p_values
+from skeval._fitting.fit import Fit
+from skeval._inference.base import Test
 from skeval._utils.typing import Array
 from skeval.backends import GLM, Backend
-
-# Under separation, a likelihood ratio this small means a flat profile.
-_FLAT = 1e-7
-# The effective count when one cluster or row carries nine tenths of a variance.
-_ONE_UNIT = 1.25
 
 
 @dataclass(frozen=True)
@@ -42,14 +26,17 @@ class FittedModel:
     constraints : list of K ndarrays of shape (df, d)
         Hypothesis j says that ``constraints[j] @ coef`` is zero.
     statistics, df, log_p_values : ndarray of shape (K,)
-        The underlying tests.
+        The underlying tests. Where each has degrees of freedom of its own, the
+        statistics are the chi-squares with the same p-values.
     df_residual : float
         The denominator's degrees of freedom for F; infinite for chi-square.
     log_likelihood_ratios : ndarray of shape (K,)
         The full model's maximum less each null's, the Gaussian variance being
         maximised too. NaN for robust tests.
-    strata : ndarray of shape (n,), or None
+    subgroups : ndarray of shape (n,), or None
         Each row's subgroup, as a code.
+    strata : ndarray of shape (n,), or None
+        Another name for `subgroups`. These are not a survey's strata.
     backend : skeval.backends.Backend
 
     Examples
@@ -61,156 +48,96 @@ class FittedModel:
     """  # noqa: E501
 
     outcome: Hashable
-    backend: Backend
-    _fit: Fit
-    _design: Design
-    _hypotheses: list[Hypothesis]
-    _robust: bool
-    _estimates: Array  # Of the first row of each constraint.
-    _errors: Array
-    _separated: Array
-    _units: Array  # The clusters or rows that, in effect, carry a robust variance.
-    statistics: Array
-    df: Array
-    df_residual: float
+    _test: Test
+    _tested: Array  # The positions of the test's hypotheses that have a statistic.
+
+    @property
+    def backend(self) -> Backend:
+        """What fits the models."""
+        return self._test.setting.backend
 
     @property
     def glm(self) -> GLM:
         """The data."""
-        return self._fit.glm
+        return self._test.fit.likelihood.glm
 
     @property
     def coef(self) -> Array:
         """The fitted coefficients."""
-        return self._fit.coef
+        return self._test.fit.coef
 
     @property
     def constraints(self) -> list[Array]:
         """The hypotheses, as matrices."""
-        return [hypothesis.matrix for hypothesis in self._hypotheses]
+        return [self._test.matrices[j] for j in self._tested]
 
     @property
-    def strata(self) -> Array | None:
+    def subgroups(self) -> Array | None:
         """Each row's subgroup."""
-        return self._design.strata
+        return self._test.design.sample.subgroups
+
+    strata = subgroups
 
     @cached_property
+    def _common(self) -> tuple[Array, float]:
+        return self._test.on_common_scale()
+
+    @property
+    def statistics(self) -> Array:
+        """The F or chi-square statistics."""
+        return self._common[0][self._tested]
+
+    @property
+    def df(self) -> Array:
+        """Their degrees of freedom."""
+        return self._test.df[self._tested]
+
+    @property
+    def df_residual(self) -> float:
+        """The denominator's degrees of freedom."""
+        return self._common[1]
+
+    @property
     def log_p_values(self) -> Array:
         """The logs of the p-values."""
-        return log_p_values(self.statistics, self.df, self.df_residual)
+        return self._test.result.log_p_values[self._tested]
 
     @property
     def log_likelihood_ratios(self) -> Array:
         """The full model's maximum less each null's."""
-        return self._log_ratio(self.statistics, self.df)
-
-    def _log_ratio(self, statistics: Array, df: Array | int) -> Array:
-        if self._robust:
-            return statistics * np.nan
-        if self.glm.family.is_linear:
-            return (
-                len(self.glm.y) / 2 * special.log1p(statistics * df / self.df_residual)
-            )
-        return statistics * (df if self.glm.family.free_dispersion else 1) / 2
-
-    def _keep(self, mask: Array) -> "FittedModel":
-        if mask.all():
-            return self
-        names = ("_estimates", "_errors", "_separated", "_units", "statistics", "df")
-        arrays: dict[str, Any] = {name: getattr(self, name)[mask] for name in names}
-        kept = [h for h, keep in zip(self._hypotheses, mask, strict=True) if keep]
-        return replace(self, _hypotheses=kept, **arrays)
+        test = self._test.by_likelihood
+        return test.log_ratios(test.result.statistics, test.df)[self._tested]
 
 
-def _wald(estimate: Array, factor: Array) -> float:
-    """Return the quadratic form for the covariance ``factor @ factor.T``."""
-    lengths = np.linalg.norm(factor, axis=1)
-    if not lengths.all() or not np.isfinite(lengths).all():
-        return np.nan
-    scaled = factor / lengths[:, None]
-    values, vectors = np.linalg.eigh(scaled @ scaled.T)
-    if values[0] < 1e-13:
-        return np.nan
-    return float(((estimate / lengths @ vectors) ** 2 / values).sum())
+def fit_of(model: FittedModel) -> Fit:
+    """Return the fit behind a model, for the strategies that refit it."""
+    return model._test.fit
 
 
-def _sandwich_tests(
-    fit: Fit, design: Design, hypotheses: list[Hypothesis], separated: Array
-) -> tuple[Array, Array, Array]:
-    """Return Wald statistics and standard errors, as R's survey::svyglm does.
+@dataclass(frozen=True)
+class LikelihoodProfile:
+    """log e as a function of the classical statistic, whichever test ran."""
 
-    With them come the effective numbers of units: the lesser of expected and seen.
-    """
-    forms, errors, carriers = np.full((3, len(hypotheses)), np.nan)
-    scores, units = fit.finite.scores(), design.n_units
-    finite = np.flatnonzero(~separated)
-    matrices = [hypotheses[j].matrix for j in finite]
-    carriers[finite] = expected_units(fit, matrices, design)
-    for j in np.flatnonzero(carriers > _ONE_UNIT):
-        matrix = hypotheses[j].matrix
-        values = robust_influence(fit, scores, hypotheses[j], design)
-        factor = sum_in_clusters(values, design.clusters) * np.sqrt(units / (units - 1))
-        # Scores cancel within clusters that have coefficients of their own.
-        modelled = np.linalg.norm(fit.on_finite(matrix) @ fit.finite.root, axis=1)
-        if (
-            np.linalg.norm(factor, axis=1) > 1e-6 * modelled * fit.dispersion**0.5
-        ).all():
-            forms[j] = _wald(matrix @ fit.coef, factor)
-            errors[j] = np.linalg.norm(factor[0])
-        if not np.isnan(forms[j]):
-            carriers[j] = min(carriers[j], effective_units(factor))
-    return forms, errors, carriers
+    function: Callable[[Array], Array]
+
+    def __call__(self, statistic: Array) -> Array:
+        """Return log e."""
+        return self.function(statistic)
 
 
-def run_tests(
-    outcome: Hashable,
-    fit: Fit,
-    design: Design,
-    hypotheses: list[Hypothesis],
-    backend: Backend,
-    robust: bool,
-) -> FittedModel:
-    """Test estimable hypotheses. A statistic is NaN where there is no test."""
-    family, finite = fit.glm.family, fit.finite
-    matrices = [hypothesis.matrix for hypothesis in hypotheses]
-    inner = [fit.on_finite(matrix) for matrix in matrices]
-    df = np.array([len(matrix) for matrix in matrices])
-    separated = np.array([len(matrix) for matrix in inner]) < df
-    estimates, errors, units = np.full((3, len(df)), np.nan)
-    if not separated.all():
-        firsts = np.array([inner[j][0] for j in np.flatnonzero(~separated)])
-        estimates[~separated] = firsts @ finite.coef
-        errors[~separated] = np.linalg.norm(firsts @ finite.root, axis=1)
-        errors *= np.sqrt(fit.dispersion)
+def ratio_profile(model: FittedModel, shift: float) -> LikelihoodProfile:
+    """Return the profile of the e-value ``exp(shift)`` times the likelihood ratio."""
+    test = model._test.by_likelihood
+    return LikelihoodProfile(lambda statistic: shift + test.log_ratios(statistic, 1))
 
-    df_residual = float(fit.df_residual) if family.free_dispersion else np.inf
-    if robust:
-        df_residual = design.n_units - len(fit.coef)
-        forms, errors, units = _sandwich_tests(fit, design, hypotheses, separated)
-    elif family.is_linear:  # The likelihood is quadratic, so no refit is needed.
-        forms = (estimates / errors) ** 2
-        for j in np.flatnonzero(df > 1):
-            forms[j] = _wald(inner[j] @ fit.coef, inner[j] @ fit.root) / fit.dispersion
-    else:
-        gains = fit.log_likelihood - null_maxima(fit, matrices, backend)
-        forms = 2 * gains / fit.dispersion
-        # A null that fits better shows that the full fit is only a local maximum.
-        forms = np.where(forms < -1e-4, np.nan, np.maximum(forms, 0))
-    for j in np.flatnonzero(separated & (forms > _FLAT)):
-        estimates[j] = np.copysign(np.inf, matrices[j][0] @ fit.coef)
-    statistics = forms / df if np.isfinite(df_residual) else forms
-    return FittedModel(
-        outcome=outcome,
-        backend=backend,
-        _fit=fit,
-        _design=design,
-        _hypotheses=hypotheses,
-        _robust=robust,
-        _estimates=estimates,
-        _errors=errors,
-        _separated=separated,
-        _units=units,
-        statistics=statistics,
-        df=df,
-        df_residual=df_residual,
-    )
+
+def has_one_scale(model: FittedModel) -> bool:
+    """Say whether every profile of a model is a function of the same statistic."""
+    return model._test.by_likelihood is model._test
+
+
+def interval_ends(model: FittedModel, profile: object, critical: float) -> Array:
+    """Return the (K, 2) ends at which a profile's statistic is `critical`."""
+    by_likelihood = isinstance(profile, LikelihoodProfile)
+    test = model._test.by_likelihood if by_likelihood else model._test
+    return test.intervals(critical)[model._tested]

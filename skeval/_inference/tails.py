@@ -8,6 +8,8 @@ from scipy import special
 
 from skeval._utils.typing import Array
 
+# Below this p, SciPy's values near underflow, and quadrature takes over.
+_FAR_TAIL = 1e-280
 _NODES, _WEIGHTS = special.roots_laguerre(40)
 
 
@@ -19,7 +21,7 @@ def _far_chi2(statistic: Array, df: Array) -> Array:
     return (a - 1) * np.log(x) - x - special.gammaln(a) + np.log(rest / rate)
 
 
-def _far_f(statistic: Array, df: Array, df_residual: float) -> Array:
+def _far_f(statistic: Array, df: Array, df_residual: Array) -> Array:
     a, b, ratio = df_residual / 2, df / 2, df * statistic / df_residual
     growth = np.log1p(-np.expm1(-_NODES[:, None] / a) / ratio)
     rest = _WEIGHTS @ np.exp((b - 1) * growth)
@@ -27,17 +29,31 @@ def _far_f(statistic: Array, df: Array, df_residual: float) -> Array:
     return edge - special.betaln(a, b) + np.log(rest / a)
 
 
-def log_p_values(statistic: Array, df: Array, df_residual: float) -> Array:
+def log_p_values(statistic: Array, df: Array, df_residual: Array | float) -> Array:
     """Return log P(T >= statistic), by Gauss-Laguerre quadrature in the far tail."""
-    is_f = np.isfinite(df_residual)
+    is_f = isinstance(df_residual, np.ndarray) or df_residual < np.inf
     p = (
         special.fdtrc(df, df_residual, statistic)
         if is_f
         else special.chdtrc(df, statistic)
     )
-    far = p < 1e-280
-    log_p = np.log(np.where(far, 1, p))
-    if far.any():
-        tail = np.minimum(statistic[far], 1e300), df[far]
-        log_p[far] = _far_f(*tail, df_residual) if is_f else _far_chi2(*tail)
+    far = p < _FAR_TAIL
+    if not far.any():
+        return np.log(p)
+    log_p, tail = (
+        np.log(np.where(far, 1, p)),
+        (np.minimum(statistic[far], 1e300), df[far]),
+    )
+    denominators = np.broadcast_to(df_residual, far.shape)[far]
+    log_p[far] = _far_f(*tail, denominators) if is_f else _far_chi2(*tail)
     return log_p
+
+
+def chi_square_for(log_p: Array, df: Array) -> Array:
+    """Return the chi-square statistics that have these log p-values."""
+    statistic = special.chdtri(df, np.exp(log_p))
+    if (far := log_p < np.log(_FAR_TAIL)).any():
+        statistic[far] = -2 * log_p[far]
+        for _ in range(6):  # log p falls by nearly a half for each unit, this far out.
+            statistic[far] += 2 * (_far_chi2(statistic[far], df[far]) - log_p[far])
+    return statistic

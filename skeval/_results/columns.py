@@ -7,8 +7,14 @@ NUMBERS = [
     *("estimate", "std_error", "ci_low", "ci_high", "statistic", "df"),
     *("p_value", "log_p_value", "e_value", "log_e_value"),
 ]
+DESIGN_NUMBERS = ["df_denominator", "n_clusters", "n_events"]
 COLUMNS = [*KEYS, *NUMBERS, "family", "n_obs", "status"]
-COLUMNS += ["caution", "link", "event", "reference"]
+COLUMNS += ["caution", "link", "event", "reference", "test", *DESIGN_NUMBERS]
+CONTRAST_COLUMNS = [
+    *KEYS,
+    *("level", "reference", "estimate", "std_error", "ci_low", "ci_high"),
+    *("family", "link", "n_obs", "status"),
+]
 
 
 def choice_columns(table: pd.DataFrame) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from skeval._results.evidence import Evidence
+from skeval._utils.notices import Notice, warn
 
 
 class EvidenceFrame(pd.DataFrame):
@@ -14,16 +15,21 @@ class EvidenceFrame(pd.DataFrame):
     There is no `_constructor`, so every operation gives a plain DataFrame.
     """
 
-    _metadata: ClassVar[list[str]] = ["evidence", "rows"]
+    _metadata: ClassVar[list[str]] = ["evidence", "rows", "notices"]
     evidence: Evidence
     #: From `fit_transform` only: what needs the rows, such as the correlation.
     rows: Any = None
+    #: From `fit_transform` only: the warnings that the fit gave.
+    notices: tuple[Notice, ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if scores := state.pop("_scores", None):  # As the first release pickled it.
             state["rows"] = SimpleNamespace(scores=scores)
         state["_metadata"] = self._metadata
         super().__setstate__(state)
+        # A Pipeline's cache loads this frame in place of fitting, and of warning.
+        for notice in self.notices:
+            warn(*notice)
 
 
 def find_evidence(source: Any) -> Evidence | None:

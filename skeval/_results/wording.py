@@ -61,7 +61,7 @@ CAUTIONS = {
     Caution.NOT_COUNTS: "a count model's likelihood meets values that are not whole "
     "numbers; give the raw counts, or use covariance='robust'",
     Caution.ORDERED_OUTCOME: "ordered categories were fitted as equally spaced "
-    "numbers; use family='ordinal', or say family='gaussian' to keep this",
+    "numbers; use family='ordinal', or astype(float) if the numbers are meant",
     Caution.PARTLY_ESTIMABLE: "some contrasts cannot be estimated, and only the rest "
     "are tested; see contrasts_, and merge levels that a subgroup lacks",
     Caution.NO_INTERVAL: "an end of the interval could not be found, and is missing",

@@ -10,7 +10,7 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skeval._data.frames import as_frame, check_columns, has_names
-from skeval._data.roles import plain_names
+from skeval._data.header import plain_names
 from skeval._results.evidence import Evidence
 from skeval._utils.checks import listing
 from skeval._utils.typing import Array

@@ -6,8 +6,15 @@ from typing import Any
 import pandas as pd
 from sklearn.base import clone
 
+from skeval._analysis.correlation import SolvedReplay
+from skeval._analysis.details import Record
+from skeval._analysis.tabulate import as_table
+from skeval._data.dataset import Reader
+from skeval._results.frame import EvidenceFrame
 from skeval._results.wording import warn_about
+from skeval._testers.job import analyse
 from skeval._testers.pipelines import feed_tester, final_tester
+from skeval._utils.notices import exclusive
 from skeval.exceptions import InputError
 from skeval.strategies import Strategy
 
@@ -52,17 +59,20 @@ def compare_strategies(
     if not isinstance(strategies, Mapping) or not strategies:
         raise InputError(f"strategies must be a dict by name; got {strategies!r}.")
     final = final_tester(tester := clone(tester))
-    X = feed_tester(tester, X, y)
-    done, tables = final._analyse(X, y, list(strategies.values())), []
-    worst = max(
-        (own for _, own in done), key=lambda t: t.results["e_value"].isna().sum()
-    )
-    warn_about(worst.results, final.on_error, worst.failures)
-    for name, (evidence, own) in zip(strategies, done, strict=True):
-        table = evidence.results
-        if selector is not None:
-            final._record(X, evidence, own.contrasts)
-            table = clone(selector).fit(final._with_rows(X, y)).results_
-        table.insert(0, "strategy", [name] * len(table))
-        tables.append(table)
-    return pd.concat(tables, ignore_index=True)
+    with exclusive():
+        reader = Reader(feed_tester(tester, X, y), y)
+        analysis = analyse(final, reader, list(strategies.values()))
+        tables = [as_table(own.results) for own in analysis.findings.tables]
+        worst = max(tables, key=lambda table: table["e_value"].isna().sum())
+        analysis.add_to(Record()).warn_of_dropped_rows()
+        warn_about(worst, final.on_error, analysis.findings.failures)
+        for at, name in enumerate(strategies):
+            if selector is not None:
+                frame = EvidenceFrame(reader.X)
+                frame.evidence = analysis.add_to(Record(), at).evidence(tables[at])
+                frame.rows = SolvedReplay(
+                    analysis.solved(at), tables[at]["df"].to_numpy()
+                )
+                tables[at] = clone(selector).fit(frame).results_
+            tables[at].insert(0, "strategy", [name] * len(tables[at]))
+        return pd.concat(tables, ignore_index=True)

@@ -1,11 +1,27 @@
-"""Reach the tester at the end of a pipeline."""
+"""Reach the tester at the end of a pipeline, for one specification after another."""
 
+import copy
+from collections.abc import Hashable, Mapping
+from functools import cache
 from typing import Any
 
+from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
+from skeval._data.dataset import AllOf, Reader
+from skeval._data.frames import as_frame
+from skeval._data.roles import Appended
+from skeval._testers.grid import Specification
 from skeval._testers.single import EValueTester
+from skeval._utils.cache import Recent
+from skeval._utils.notices import exclusive
 from skeval.exceptions import InputError
+
+_KEPT_CELLS = 2**26  # of the steps' outputs, which are taken to be as large as X
+
+
+class GridError(InputError):
+    """A fault of the grid, and not of one specification."""
 
 
 def final_tester(estimator: Any) -> EValueTester:
@@ -13,7 +29,7 @@ def final_tester(estimator: Any) -> EValueTester:
     if isinstance(estimator, Pipeline):
         return final_tester(estimator[-1])
     if not isinstance(estimator, EValueTester):
-        raise InputError(
+        raise GridError(
             "Expected an EValueTester, or a Pipeline that ends in one; got "
             f"{type(estimator).__name__}. A selector goes afterwards, so that it "
             "corrects the whole family once."
@@ -28,3 +44,102 @@ def feed_tester(estimator: Any, X: Any, y: Any) -> Any:
     if len(estimator) > 1:
         X = estimator[:-1].fit_transform(X, y)
     return feed_tester(estimator[-1], X, y)
+
+
+def _configure(estimator: Any, values: Mapping[str, Any]) -> Any:
+    try:
+        return clone(estimator).set_params(
+            **{k: clone(v, safe=False) for k, v in values.items()}
+        )
+    except (ValueError, AttributeError) as error:
+        raise GridError(str(error)) from None
+
+
+@cache
+def _tester_parameters() -> frozenset[str]:
+    return frozenset(EValueTester().get_params(deep=False))
+
+
+def _set_tester(tester: Any, values: Mapping[str, Any]) -> EValueTester:
+    if type(tester) is EValueTester and _tester_parameters().issuperset(values):
+        own = copy.copy(tester)  # A clone would cost more than a small model's fit.
+        own.__dict__.update(values)
+        return own
+    return _configure(final_tester(tester), values)
+
+
+def _append(tester: EValueTester, specification: Specification, path: str) -> None:
+    """Add to a tester what the choices add. `path` leads to it."""
+    extras: dict[str, list[Any]] = {}
+    for name, value in specification.adds:
+        own = name.rpartition("__")[2]
+        if name != path + own:
+            raise GridError(
+                f"A Choice sets {name!r}, but the tester's is {path + own!r}."
+            )
+        extras.setdefault(own, []).append(value)
+    for name, values in extras.items():
+        kind = AllOf if name == "subset" else Appended
+        setattr(tester, name, kind(getattr(tester, name), tuple(values)))
+
+
+class Feeder:
+    """Configures the tester of each specification, and makes the data that it gets.
+
+    A step whose parameters and input are as before is not fitted again. Values are
+    told apart by identity, so the specifications must outlive the feeder.
+    """
+
+    def __init__(self, estimator: Any, X: Any, y: Any) -> None:
+        self.estimator, self.X, self.y = estimator, X, y
+        with exclusive():
+            self._outputs = Recent(max(_KEPT_CELLS / max(as_frame(X).size, 1), 2))
+
+    def _walk(self, specification: Specification) -> tuple[EValueTester, list[Any]]:
+        """Return the tester, and each earlier step with its key and its parameters."""
+        estimator, values, path = self.estimator, specification.sets, ""
+        steps: list[Any] = []
+        key: tuple[Hashable, ...] = ()
+        while isinstance(estimator, Pipeline):
+            by_step: dict[str, dict[str, Any]] = {}
+            for name, value in values.items():
+                by_step.setdefault(name.partition("__")[0], {})[name] = value
+            if not by_step.keys() <= estimator.named_steps.keys():  # Such as `steps`.
+                key += tuple((path + name, id(value)) for name, value in values.items())
+                estimator, by_step = _configure(estimator, values), {}
+            *earlier, (last, estimator) = estimator.steps
+            for name, step in earlier:
+                own = by_step.get(name, {})
+                key += (path + name, *((k, id(v)) for k, v in own.items()))
+                steps.append((key, Pipeline([(name, step)]), own))
+            own, path = by_step.get(last, {}), f"{path}{last}__"
+            if last in own:
+                estimator = own.pop(last)
+                key += (id(estimator),) * isinstance(estimator, Pipeline)
+            values = {name.partition("__")[2]: value for name, value in own.items()}
+        tester = _set_tester(estimator, values)
+        _append(tester, specification, path)
+        return tester, steps
+
+    def tester(self, specification: Specification) -> EValueTester:
+        """Return a specification's own tester."""
+        return self._walk(specification)[0]
+
+    def _output(self, steps: list[Any]) -> Any:
+        if not steps:
+            return self.X
+        key, step, values = steps[-1]
+        return self._outputs.get(
+            key,
+            lambda: _configure(step, values).fit_transform(
+                self._output(steps[:-1]), self.y
+            ),
+        )
+
+    def feed(self, specification: Specification) -> tuple[EValueTester, Reader]:
+        """Return a specification's tester, and the reader of its data."""
+        tester, steps = self._walk(specification)
+        key = Reader, steps[-1][0] if steps else None
+        return tester, self._outputs.get(
+            key, lambda: Reader(self._output(steps), self.y)
+        )

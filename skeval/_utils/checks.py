@@ -1,6 +1,7 @@
 """Checks of parameters, with errors that say what is allowed and what came."""
 
 import copy
+import re
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 from typing import Any
@@ -9,7 +10,11 @@ import numpy as np
 import pandas as pd
 
 from skeval._utils.typing import Array
-from skeval.exceptions import InputError
+from skeval.exceptions import InputError, SkevalError
+
+_EPSILON = float(np.finfo(float).eps)
+_HIDDEN = "<value>"
+_MAYBE_CELL = re.compile(r"""(?<!\w)('[^']*'|"[^"]*"|\d[\w.+-]*)""")
 
 
 def check_number(
@@ -32,7 +37,7 @@ def check_count(value: Any, name: str, least: int = 1) -> int:
 
 def check_option(value: Any, name: str, options: Collection[Any]) -> None:
     """Refuse a value that is not one of the options."""
-    if not np.isscalar(value) or value not in options:
+    if not (isinstance(value, str) or np.isscalar(value)) or value not in options:
         raise InputError(f"{name} must be one of {list(options)}; got {value!r}.")
 
 
@@ -72,3 +77,31 @@ def listing(items: Iterable[Any], limit: int = 5) -> str:
     shown = [repr(i.item() if isinstance(i, np.generic) else i) for i in items]
     more = f" and {len(shown) - limit} more" if len(shown) > limit else ""
     return ", ".join(shown[:limit]) + more
+
+
+def quoting(
+    message: str, *cells: str, kind: type[InputError] = InputError
+) -> InputError:
+    """Build an error that remembers which parts of its message are cells of data."""
+    error = kind(message)
+    error.__dict__["cells"] = cells
+    return error
+
+
+def without_cells(error: Exception, names: Collection[str]) -> str:
+    """Return an error's message, fit to be stored in an object that holds no data.
+
+    In another library's message, any number or quoted text may be a cell, except
+    for the columns' `names`.
+    """
+    message = str(error)
+    if isinstance(error, SkevalError):
+        for cell in getattr(error, "cells", ()):
+            message = message.replace(cell, _HIDDEN, 1)
+        return message
+    return _MAYBE_CELL.sub(lambda m: m[0] if m[0][1:-1] in names else _HIDDEN, message)
+
+
+def is_constant(low: float, high: float) -> bool:
+    """Say whether the least and greatest values differ by rounding error at most."""
+    return bool(high / 2 - low / 2 <= 2 * _EPSILON * max(abs(low), abs(high)))

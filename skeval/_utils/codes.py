@@ -2,6 +2,8 @@
 
 from enum import Enum
 
+from skeval.exceptions import FitError
+
 
 class Status(Enum):
     """Whether a hypothesis was tested, and if not, why."""
@@ -55,3 +57,11 @@ HARMLESS = frozenset(
 def is_doubtful(cell: str) -> bool:
     """Say whether a cell of the ``caution`` column casts doubt on its p-value."""
     return not {caution.value for caution in HARMLESS}.issuperset(cell.split())
+
+
+class Untestable(FitError):
+    """A model has no test, for a reason that has a status. It never reaches users."""
+
+    def __init__(self, status: Status, reason: str = "") -> None:
+        super().__init__(reason)
+        self.status = status

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -10,7 +11,15 @@ from skeval._utils.typing import Array
 
 # As in R's lm: a direction this much shorter than a column is rounding error.
 RANK_TOLERANCE = 1e-7
+# A constraint whose angle to the aliased directions has a larger cosine is lost.
 _ESTIMABLE_TOLERANCE = 1e-6
+# A Gram matrix squares the condition number. Above this ratio of its eigenvalues it
+# still has 13 digits, and there is no need for a QR factorisation.
+_WELL_CONDITIONED = 1e-3
+# Eigenvalues under this share of the largest are rounding error.
+_EIGENVALUE_FLOOR = 1e-14
+# Rows at a time, so that the temporary copy stays in the processor's cache.
+_BLOCK_ROWS = 2048
 
 
 def blocks(total: int, size: int) -> Iterator[slice]:
@@ -19,22 +28,35 @@ def blocks(total: int, size: int) -> Iterator[slice]:
     return (slice(at, min(at + size, total)) for at in range(0, total, size))
 
 
-def gram(X: Array, weights: Array) -> Array:
+def gram(X: Array, weights: Array | None) -> Array:
     """Return X' diag(weights) X, without a weighted copy of X."""
+    if weights is None:
+        return X.T @ X
     total = np.zeros((X.shape[1], X.shape[1]))
-    for rows in blocks(len(X), 2048):
+    for rows in blocks(len(X), _BLOCK_ROWS):
         total += (X[rows].T * weights[rows]) @ X[rows]
     return total
 
 
+def row_squares(matrix: Array) -> Array:
+    """Return the sum of squares of each row."""
+    return np.einsum("ij,ij->i", matrix, matrix)
+
+
 def inverse_root(matrix: Array) -> Array:
-    """Return F with F F' the inverse of a matrix, or of each in a stack.
+    """Return F with F F' the inverse of a symmetric matrix.
 
     Eigenvalues lost in rounding are raised to a floor, so F is always finite.
     """
+    if len(matrix):
+        lower, failed = linalg.lapack.dpotrf(matrix, lower=True)
+        if not failed:  # Cholesky is ten times as fast, where it is safe.
+            root = linalg.lapack.dtrtri(lower, lower=True)[0].T
+            if np.vdot(root, root) * matrix.trace() < _EIGENVALUE_FLOOR**-0.75:
+                return root
     values, vectors = np.linalg.eigh(matrix)
-    floor = np.maximum(1e-14 * values[..., -1:], 1e-150)
-    return vectors / np.sqrt(np.maximum(values, floor))[..., None, :]
+    floor = np.maximum(_EIGENVALUE_FLOOR * values[-1:], 1e-150)
+    return vectors / np.sqrt(np.maximum(values, floor))
 
 
 def null_space(A: Array) -> Array:
@@ -45,16 +67,61 @@ def null_space(A: Array) -> Array:
     return np.hstack([identity[:, ~used], free])
 
 
+def orthonormal_rows(matrix: Array) -> Array:
+    """Return orthonormal rows with the same span, by Gram and Schmidt's order."""
+    if len(matrix) == 1:
+        return matrix / np.sqrt(np.vdot(matrix, matrix))
+    return np.linalg.qr(matrix.T)[0].T
+
+
 def tested_columns(X: Array, matrix: Array) -> Array:
     """Return the (df, n) residuals of the tested columns on all the others."""
-    return np.linalg.qr(matrix.T)[0].T @ X.T
+    return orthonormal_rows(matrix) @ X.T
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The matrix ``source @ rotation``, which is formed only if it is needed."""
+
+    source: Array
+    rotation: Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns."""
+        last = self.source if self.rotation is None else self.rotation
+        return len(self.source), last.shape[1]
+
+    @cached_property
+    def X(self) -> Array:
+        """The matrix itself, stored by columns."""
+        if self.rotation is None:
+            return self.source
+        return (self.rotation.T @ self.source.T).T
+
+    @cached_property
+    def starts_with_ones(self) -> bool:
+        """Whether the first column is all ones."""
+        if self.rotation is None:
+            return bool((self.source[:, 0] == 1).all())
+        return bool(self.rotation[0, 0] == 1)  # Its source starts with them.
+
+    def combine(self, coefs: Array) -> Array:
+        """Return ``coefs @ X.T``."""
+        if self.rotation is not None:
+            coefs = coefs @ self.rotation.T
+        return coefs @ self.source.T
+
+    def project(self, values: Array) -> Array:
+        """Return ``values @ X``."""
+        products = values @ self.source
+        return products if self.rotation is None else products @ self.rotation
 
 
 @dataclass(frozen=True)
 class Basis:
-    """Orthogonal columns of mean square 1 that span those of a matrix W."""
+    """How orthogonal columns X, of mean square 1, span those of a matrix W."""
 
-    X: Array
     to_coef: Array  # X = W @ to_coef
     aliased: Array  # W @ aliased = 0, with orthonormal columns
 
@@ -72,21 +139,42 @@ class Basis:
         return L @ self.to_coef
 
 
-def orthonormalise(W: Array) -> Basis:
-    """Overwrite W, whose columns have a mean square near 1, with a basis."""
+def basis_from_gram(mean_products: Array) -> Basis | None:
+    """Return the basis of W from W'W / n, unless that would lose accuracy."""
+    squares, vectors = np.linalg.eigh(mean_products)
+    if len(squares) and not squares[0] > _WELL_CONDITIONED * max(squares[-1], 1):
+        return None
+    return Basis(vectors / np.sqrt(squares), vectors[:, :0])
+
+
+def _basis_from_rows(W: Array) -> Basis:
+    """Find the rank as R's lm does, from a QR factorisation, a block at a time."""
+    n, d = W.shape
+    R = np.zeros((0, d))
+    for rows in blocks(n, max(2 * _BLOCK_ROWS, 4 * d)):
+        R = linalg.qr(np.vstack([R, W[rows]]), mode="raw", check_finite=False)[1]
+    _, lengths, right = np.linalg.svd(R / np.sqrt(n))
+    rank = int((lengths > RANK_TOLERANCE).sum())
+    return Basis(right[:rank].T / lengths[:rank], right[rank:].T)
+
+
+def rotate(W: Array, rotation: Array) -> Array:
+    """Overwrite the first columns of W with ``W @ rotation``, and return them."""
+    width = rotation.shape[1]
+    for rows in blocks(len(W), 2 * _BLOCK_ROWS):
+        W[rows, :width] = (rotation.T @ W[rows].T).T
+    return W[:, :width]
+
+
+def find_basis(W: Array) -> Basis:
+    """Return the basis of W, whose columns have a mean square near 1 or below."""
     n, d = W.shape
     if not W.size:
-        return Basis(W[:, :0], np.zeros((d, 0)), np.eye(d))
-    squares, vectors = np.linalg.eigh(W.T @ W / n)
-    if squares[0] > 1e-3 * max(squares[-1], 1):  # Well conditioned: no need for QR.
-        lengths, rank = np.sqrt(squares), d
-    else:
-        R = np.zeros((0, d))
-        for rows in blocks(n, max(4096, 4 * d)):
-            R = linalg.qr(np.vstack([R, W[rows]]), mode="raw", check_finite=False)[1]
-        _, lengths, right = np.linalg.svd(R / np.sqrt(n))
-        vectors, rank = right.T, int((lengths > RANK_TOLERANCE).sum())
-    to_coef = vectors[:, :rank] / lengths[:rank]
-    for rows in blocks(n, 4096):
-        W[rows, :rank] = (to_coef.T @ W[rows].T).T
-    return Basis(W[:, :rank], to_coef, vectors[:, rank:])
+        return Basis(np.zeros((d, 0)), np.eye(d))
+    return basis_from_gram(W.T @ W / n) or _basis_from_rows(W)
+
+
+def orthonormalise(W: Array) -> tuple[Array, Basis]:
+    """Return orthogonal columns that span W's, and how they do. W is overwritten."""
+    basis = find_basis(W)
+    return rotate(W, basis.to_coef), basis

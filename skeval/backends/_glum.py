@@ -1,11 +1,13 @@
 """The default backend."""
 
 import warnings
+from typing import Literal
 
 import glum
 import numpy as np
 
 from skeval._utils.checks import check_count, check_number, check_option
+from skeval._utils.notices import exclusive
 from skeval._utils.typing import Array
 from skeval.backends._base import GLM, Backend
 
@@ -35,7 +37,7 @@ class GlumBackend(Backend):
 
     def __init__(
         self,
-        solver: str = "auto",
+        solver: Literal["auto", "irls-ls", "irls-cd", "lbfgs"] = "auto",
         *,
         gradient_tol: float = 1e-8,
         step_size_tol: float = 1e-8,
@@ -67,7 +69,7 @@ class GlumBackend(Backend):
         )
         # glum warns or raises on separated data and at the edge of a link's
         # domain. The Newton steps that follow settle both, and judge the fit.
-        with warnings.catch_warnings():
+        with exclusive(), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
                 regressor.fit(

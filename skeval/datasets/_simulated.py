@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from skeval._data.design import EFFECTS, plan_keys
+from skeval._data.hypotheses import EFFECTS, plan_keys
 from skeval._results.columns import KEYS
 from skeval._utils.checks import (
     check_count,

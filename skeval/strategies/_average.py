@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from skeval._families import Family
-from skeval._inference.model import FittedModel
+from skeval._inference.model import FittedModel, LikelihoodProfile, has_one_scale
 from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 from skeval.strategies._base import Profile, Strategy
@@ -91,10 +91,22 @@ class Average(Strategy):
     def profile(self, model: FittedModel) -> Profile | None:
         """Average the members' profiles, if they all have one."""
         profiles = [member.profile(model) for member in self._members().values()]
-        if None in profiles:
+        by_likelihood = {isinstance(own, LikelihoodProfile) for own in profiles}
+        if None in profiles or (len(by_likelihood) > 1 and not has_one_scale(model)):
             return None
-        return lambda statistic: log_mean([f(statistic) for f in profiles if f])
+
+        def mean(statistic: Array) -> Array:
+            return log_mean([own(statistic) for own in profiles if own])
+
+        return LikelihoodProfile(mean) if True in by_likelihood else mean
 
     def largest_e_value(self) -> float:
         """Average the members' bounds."""
         return float(np.mean([m.largest_e_value() for m in self._members().values()]))
+
+
+def leaves(strategy: Strategy) -> list[Strategy]:
+    """Return a strategy, or all that it averages."""
+    if not isinstance(strategy, Average):
+        return [strategy]
+    return [leaf for member in strategy._members().values() for leaf in leaves(member)]

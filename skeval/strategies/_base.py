@@ -63,8 +63,8 @@ def require_likelihood(
     if robust:
         raise InputError(
             f"{name} needs a true likelihood of independent rows, so it is not valid "
-            "with weights, clusters or covariance='robust'. Use a calibrator, such "
-            "as MixtureCalibrator or NormalCalibrator."
+            "with weights, clusters or covariance='robust', nor with strata. Use a "
+            "calibrator, such as MixtureCalibrator or NormalCalibrator."
         )
     if served and family.name not in served:
         raise InputError(

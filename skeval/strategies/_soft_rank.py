@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from itertools import product
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import special
 
 from skeval._families import Family
-from skeval._inference.model import FittedModel
-from skeval._inference.permuted import NullModel
+from skeval._fitting.permuted import NullModel
+from skeval._inference.model import FittedModel, fit_of
 from skeval._utils.checks import check_count, check_option, draw_seed
 from skeval._utils.linalg import blocks, tested_columns
 from skeval._utils.parallel import count_workers, run_tasks
@@ -26,13 +26,13 @@ _SHARED_CELLS = 2**25  # of null models that are held at once
 
 
 def _permutations(
-    rng: np.random.Generator, count: int, n: int, strata: Array | None
+    rng: np.random.Generator, count: int, n: int, subgroups: Array | None
 ) -> Array:
     """Draw orders of the rows that keep each row within its subgroup."""
     orders = np.tile(np.arange(n), (count, 1))
-    if strata is None:
+    if subgroups is None:
         return rng.permuted(orders, axis=1, out=orders)
-    members = [np.flatnonzero(strata == k) for k in range(strata.max() + 1)]
+    members = [np.flatnonzero(subgroups == k) for k in range(subgroups.max() + 1)]
     for order, member in product(orders, members):
         order[member] = rng.permutation(member)
     return orders
@@ -47,7 +47,9 @@ def _log_statistics(shared: tuple[Any, ...], streams: Array) -> Array:
     measures = {}
     for j, (model, matrix) in enumerate(tests):
         with suppress(FitError):
-            measures[j] = getattr(NullModel(model, matrix), statistic)
+            measures[j] = getattr(
+                NullModel(fit_of(model), matrix, model.backend), statistic
+            )
 
     def measure(orders: Array) -> Array:
         values = np.full((len(tests), len(orders)), np.nan)
@@ -66,7 +68,7 @@ def _log_statistics(shared: tuple[Any, ...], streams: Array) -> Array:
         rng = np.random.default_rng([seed, stream])
         count = min(_STREAM, total - stream * _STREAM)
         for part in blocks(count, _BLOCK_CELLS // (n * width + d * d)):
-            orders = _permutations(rng, part.stop - part.start, n, first.strata)
+            orders = _permutations(rng, part.stop - part.start, n, first.subgroups)
             found.append(measure(orders))
     return np.hstack(found)
 
@@ -101,7 +103,7 @@ class SoftRank(Strategy):
     def __init__(
         self,
         n_permutations: int = 5000,
-        statistic: str = "robust_score",
+        statistic: Literal["robust_score", "likelihood_ratio"] = "robust_score",
         random_state: Any = None,
     ) -> None:
         self.n_permutations = n_permutations

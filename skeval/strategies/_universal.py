@@ -11,9 +11,12 @@ import numpy as np
 from scipy import special
 
 from skeval._families import Family
-from skeval._fitting.fit import Fit, maximise, null_maxima
+from skeval._fitting.fit import Fit, maximise
+from skeval._fitting.likelihood import Ordinary
 from skeval._fitting.newton import newton
-from skeval._inference.model import FittedModel
+from skeval._fitting.penalised import WithPrior
+from skeval._fitting.refits import null_fits
+from skeval._inference.model import FittedModel, fit_of, ratio_profile
 from skeval._utils.checks import check_count, check_number, draw_seed
 from skeval._utils.linalg import Basis, orthonormalise
 from skeval._utils.typing import Array
@@ -95,18 +98,19 @@ class UniversalMixture(Strategy):
 
     def _log_share(self, model: FittedModel) -> float:
         """Return the log marginal likelihood, less the full model's maximum."""
-        n, d = model.glm.X.shape
+        fit = fit_of(model)
+        n, d = fit.likelihood.n_obs, len(fit.coef)
         scale = self._prior("prior_scale", model.outcome, 0)
         centre = np.eye(d)[0] * self._prior("prior_mean", model.outcome, -np.inf)
         if not model.glm.family.is_linear:
-            start = centre if model._fit.inner else model.coef
+            start = centre if fit.inner else model.coef
             try:
-                _, mode, curvature = newton(model.glm, start, (centre, scale**-2))
+                mode = newton(WithPrior(fit.likelihood, centre, scale**-2), start)
             except FitError:
                 return np.nan
-            volume = np.linalg.slogdet(curvature * scale**2)[1] / 2
-            return float(mode - volume - model._fit.log_likelihood)
-        a, rss = self.a, -2 * model._fit.log_likelihood / scale**2
+            volume = np.linalg.slogdet(mode.curvature * scale**2)[1] / 2
+            return float(mode.value - volume - fit.log_likelihood)
+        a, rss = self.a, -2 * fit.log_likelihood / scale**2
         fitted = n * (((model.coef - centre) / scale) ** 2).sum()
         return float(
             a / 2 * np.log(self.l)
@@ -123,16 +127,15 @@ class UniversalMixture(Strategy):
 
     def profile(self, model: FittedModel) -> Profile:
         """Return log e as a function of a one-df statistic."""
-        share = self._log_share(model)
-        return lambda statistic: share + model._log_ratio(statistic, 1)
+        return ratio_profile(model, self._log_share(model))
 
 
 def _fit_rows(model: FittedModel, rows: Array) -> tuple[Fit, Basis]:
     glm = model.glm.take(rows)
-    basis = orthonormalise(np.asfortranarray(glm.X))
-    glm = replace(glm, X=basis.X)
+    X, basis = orthonormalise(np.asfortranarray(glm.X))
+    half = Ordinary.of(replace(glm, X=X))
     # The start must not depend on the other half: it shows under separation.
-    return maximise(glm, model.backend, glm.start()), basis
+    return maximise(half, model.backend, half.start()), basis
 
 
 def _log_split(model: FittedModel, train: Array, test: Array) -> Array:
@@ -145,7 +148,7 @@ def _log_split(model: FittedModel, train: Array, test: Array) -> Array:
     matrices = [basis.estimable(matrix) for matrix in model.constraints]
     nulls = np.full(len(matrices), fit.log_likelihood)
     testable = np.flatnonzero([len(matrix) for matrix in matrices])
-    nulls[testable] = null_maxima(fit, [matrices[j] for j in testable], model.backend)
+    nulls[testable] = null_fits(fit, [matrices[j] for j in testable], model.backend)[1]
     if not model.glm.family.is_linear:
         return held_out - nulls
     # These log-likelihoods are minus half a sum of squares. Put the variances in.

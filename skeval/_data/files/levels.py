@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from skeval._data.columns import _MISSING_WORDS, MAX_CONTROL_CATEGORIES, _plain
+from skeval._data.columns import _MISSING_WORDS, MAX_CONTROL_CATEGORIES, plain_text
 from skeval._data.files.layout import is_blank
 from skeval._data.files.report import Report
 from skeval._utils.checks import listing
@@ -38,13 +38,13 @@ def _spellings(
 ) -> dict[str, str]:
     """Map each spelling to the most frequent one of the same answer."""
     tidy = {text: unicodedata.normalize("NFC", text).strip() for text in written}
-    if len(set(map(_plain, written))) < len(written):
+    if len(set(map(plain_text, written))) < len(written):
         values, sizes = (part.to_pylist() for part in cells.value_counts().flatten())
         counts = dict(zip(values, sizes, strict=True))
         written = sorted(written, key=counts.__getitem__, reverse=True)
     answers: dict[str, list[str]] = {}
     for text in written:
-        answers.setdefault(_plain(text), []).append(text)
+        answers.setdefault(plain_text(text), []).append(text)
     if len(answers) == 1 and len(set(tidy.values())) > 1:
         # The case is then all that the column says, as in the genotypes AA, Aa and aa.
         report.note(f"Column {name!r}: kept {listing(written)} apart.")
@@ -79,7 +79,7 @@ def read_levels(
         return pd.Series(float("nan"), index=range(len(cells)))
     spelt = _spellings(name, list(filter(None, texts)), cells, report)
     if gaps := sorted(
-        {text for text in spelt.values() if _plain(text) in _MISSING_WORDS}
+        {text for text in spelt.values() if plain_text(text) in _MISSING_WORDS}
     ):
         report.doubt(
             f"Column {name!r}: kept {listing(gaps)} as an answer. If it means missing, "

@@ -5,19 +5,23 @@ from functools import cached_property
 
 import numpy as np
 
-from skeval._fitting.fit import Fit, climb, constrain, maximise
+from skeval._fitting.fit import Fit, climb, maximise
+from skeval._fitting.likelihood import Ordinary
 from skeval._fitting.newton import ascend
-from skeval._inference.model import FittedModel
-from skeval._utils.linalg import gram, orthonormalise
+from skeval._utils.linalg import gram, null_space, orthonormalise
 from skeval._utils.typing import Array
+from skeval.backends import Backend
 
+# On the decrement. A permutation's statistic needs fewer digits than the test's.
 _TOLERANCE = 1e-6
+# A column with less of its variance left than this share is a copy of the null's.
+_ALIASED = 1e-10
 
 
 def _pseudo_inverse(matrices: Array, reference: Array) -> Array:
     """Invert a stack, ignoring directions that are rounding error of `reference`."""
     values, vectors = np.linalg.eigh(matrices)
-    real = values > 1e-10 * np.einsum("mqq->m", reference)[:, None]
+    real = values > _ALIASED * np.einsum("mqq->m", reference)[:, None]
     scaled = vectors * np.where(real, 1 / values, 0)[:, None, :]
     return scaled @ vectors.transpose(0, 2, 1)
 
@@ -43,19 +47,20 @@ def _form(vectors: Array, matrices: Array) -> Array:
 class NullModel:
     """The fit under one hypothesis. Methods take (m, df, n) stacks of columns."""
 
-    def __init__(self, model: FittedModel, matrix: Array) -> None:
-        glm, _ = constrain(model.glm, matrix)
-        self.backend = model.backend
-        self.whole: Fit = maximise(glm, model.backend, glm.start())
+    def __init__(self, full: Fit, matrix: Array, backend: Backend) -> None:
+        null = full.likelihood.restrict(np.zeros(len(full.coef)), null_space(matrix))
+        self.backend = backend
+        self.whole = maximise(null, backend, null.start())
         # Rows that the null separates stay separated whatever is added.
         self.fit = fit = self.whole.finite
-        glm, eta = fit.glm, fit.glm.predictor(fit.coef)
+        self.glm = glm = fit.likelihood.glm
+        eta = glm.predictor(fit.coef)
         self.scores = fit.scores()
         self.weights = glm.family.given(glm.y, eta, None).information(eta)
 
     def _white(self) -> Array:
         """Return the null's columns, orthonormal under the information weights."""
-        return self.fit.glm.X @ self.fit.root
+        return self.glm.X @ self.fit.root
 
     @cached_property
     def _for_score(self) -> tuple[Array, Array]:
@@ -84,9 +89,9 @@ class NullModel:
         products, raw = _times(columns, self._for_ratio), _inner(columns, self.weights)
         slopes, score = products[..., :-1], products[..., -1]
         inverse = _pseudo_inverse(raw - slopes @ slopes.transpose(0, 2, 1), raw)
-        if fit.glm.family.is_linear:
+        if self.glm.family.is_linear:
             explained = _form(score, inverse) / (-2 * fit.log_likelihood)
-            return -len(fit.glm.y) / 2 * np.log1p(-np.minimum(explained, 1 - 1e-16))
+            return -len(self.glm.y) / 2 * np.log1p(-np.minimum(explained, 1 - 1e-16))
 
         # The first Newton step, and the curvature, are known from the null fit.
         (m, q), d = score.shape, len(fit.coef)
@@ -99,13 +104,14 @@ class NullModel:
         starts[:, :d] += fit.coef
 
         def evaluate(coefs: Array, which: Array) -> tuple[Array, Array]:
-            return fit.glm.evaluate(
+            return self.glm.evaluate(
                 coefs, columns if len(which) == m else columns[which]
             )
 
         dispersion = self.whole.dispersion
         maxima = ascend(evaluate, starts, inverses, _TOLERANCE * dispersion)[1]
         for b in np.flatnonzero(np.isnan(maxima)):
-            wider = orthonormalise(np.vstack([fit.glm.X.T, columns[b]]).T)
-            maxima[b] = climb(replace(fit.glm, X=wider.X), self.backend)[1]
+            wider = orthonormalise(np.vstack([self.glm.X.T, columns[b]]).T)
+            likelihood = Ordinary.of(replace(self.glm, X=wider[0]))
+            maxima[b] = climb(likelihood, self.backend).value
         return np.maximum(maxima - fit.log_likelihood, 0) / dispersion

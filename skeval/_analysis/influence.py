@@ -1,0 +1,117 @@
+"""How much each independent unit moves each tested coefficient.
+
+A fit keeps only its coefficients. Whoever needs influences pays for a second pass
+over the rows, in which no model is maximised again.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from skeval._analysis.plan import Plan, Task
+from skeval._analysis.workspace import Failure, Solution, Workspace
+from skeval._data.units import Units
+from skeval._fitting.fit import Fit
+from skeval._utils.typing import Array
+from skeval.exceptions import InputError
+from skeval.strategies import Strategy
+
+# Statistics that agree this well come from the same data.
+_SAME = 1e-5
+
+
+class Influence(NamedTuple):
+    """One tested hypothesis's (df,) estimates, and the units' influence on them."""
+
+    row: int  # In the results table.
+    estimates: Array
+    values: Array  # Of shape (df, units.size).
+    units: Units
+    n_units: int  # How many of them the model used.
+    strategy: Strategy
+
+
+Visitor = Callable[[Influence], None]
+
+
+def different_data() -> InputError:
+    """Build the error for rows that are not those of the fit."""
+    return InputError(
+        "X and y do not give the fitted results. Pass the data that fit saw (in "
+        "a pipeline, the output of the earlier steps), with the same parameters. "
+        "In a grid, give any random step a random_state."
+    )
+
+
+def check_same_data(found: Iterable[float], fitted: Iterable[float]) -> None:
+    """Refuse rows that do not give the statistics of the fit."""
+    one, other = np.asarray(found), np.asarray(fitted)
+    if one.shape != other.shape or not np.allclose(
+        one, other, _SAME, _SAME, equal_nan=True
+    ):
+        raise different_data()
+
+
+def _is_same(fit: Fit, found: Solution, known: Solution) -> bool:
+    gap = abs(found.log_likelihood - known.log_likelihood)
+    if gap > _SAME**2 * abs(known.log_likelihood) + _SAME * fit.dispersion:
+        return False
+    if fit.inner or fit.on_boundary:  # Their coefficients depend on the path taken.
+        return True
+    same_shape = found.slopes.shape == known.slopes.shape
+    size = np.linalg.norm(known.slopes) + fit.dispersion**0.5
+    return same_shape and bool(
+        np.linalg.norm(found.slopes - known.slopes) <= _SAME * size
+    )
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A plan whose models have been fitted."""
+
+    plan: Plan
+    solutions: Mapping[int, Solution]
+    strategy: Strategy
+
+    def _visit_task(
+        self, task: Task, workspace: Workspace, visitor: Visitor, start: int
+    ) -> None:
+        plan = self.plan
+        firsts = {at: plan.first_row(task, at) for at in task.outcomes}
+        known = {
+            at: self.solutions[row]
+            for at, row in firsts.items()
+            if row in self.solutions
+        }
+        if not known:
+            return
+        design, fits = workspace.fit(plan, task, known)
+        estimable, hypotheses = design.estimable(design.hypotheses)
+        for at, solution in known.items():
+            fit = fits[at]
+            if isinstance(fit, Failure) or not _is_same(
+                fit, Solution.of(fit, design, solution.tested), solution
+            ):
+                raise different_data()
+            test = plan.tests[at](fit, design, hypotheses, plan.setting(task))
+            for j in solution.tested:
+                estimates, values = test.row_influence(j)
+                placed = design.sample.place(test.unit_influence(values))
+                row = start + firsts[at] + estimable[j]
+                visitor(
+                    Influence(
+                        row,
+                        estimates,
+                        placed,
+                        design.sample.units,
+                        design.sampling.n_units,
+                        self.strategy,
+                    )
+                )
+
+    def visit(self, visitor: Visitor, workspace: Workspace, start: int = 0) -> None:
+        """Hand over each influence, numbering the rows from `start`."""
+        for task in self.plan.tasks():
+            self._visit_task(task, workspace, visitor, start)

@@ -1,0 +1,154 @@
+"""Fixed effects, absorbed: least squares on their dummies, which are never made.
+
+One factor needs only its levels' means. With more, the largest is eliminated in
+that way, and conjugate gradients solve for the rest, on a sparse table of how the
+levels cross (Abowd, Creecy and Kramarz, 2002).
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from skeval._utils.typing import Array
+from skeval.exceptions import FitError
+
+# What is left of a column, relative to its size. Rank is decided at 1e-7, and a
+# poorly connected panel magnifies this by the square root of its condition number.
+_TOLERANCE = 1e-13
+# In exact arithmetic there is one step for each level at most. Rounding needs more.
+_STEPS_PER_LEVEL, _SPARE_STEPS = 10, 100
+
+
+def is_nested(inner: Array, outer: Array) -> bool:
+    """Say whether the rows of each level of `inner` share a level of `outer`."""
+    homes = np.empty(inner.max(initial=-1) + 1, dtype=outer.dtype)
+    homes[inner] = outer
+    return bool((homes[inner] == outer).all())
+
+
+class Projection:
+    """Weighted least squares on the dummies of some factors, the largest first."""
+
+    def __init__(self, absorber: "Absorber", weights: Array | None) -> None:
+        self.first, *self.rest = absorber.distinct
+        self.weights = weights
+        self.masses = self._masses(self.first)
+        if self.rest:
+            self.rest_masses = np.concatenate([self._masses(c) for c in self.rest])
+            self.starts = np.cumsum([0, *(codes.max() + 1 for codes in self.rest)])
+            self.crossings = self._table(self.first)
+            self.among = None
+            if len(self.rest) > 1:
+                self.among = sparse.vstack([self._table(c) for c in self.rest]).tocsr()
+
+    def _masses(self, codes: Array) -> Array:
+        """Sum the weights by level. Those that have all but vanished stay positive."""
+        return np.maximum(np.bincount(codes, self.weights), 1e-200)
+
+    def _table(self, codes: Array) -> sparse.csr_matrix:
+        """Sum the weights over each level of `codes` and each of the other factors."""
+        weights = np.ones(len(codes)) if self.weights is None else self.weights
+        shifted = [own + at for own, at in zip(self.rest, self.starts, strict=False)]
+        cells = np.tile(codes, len(self.rest)), np.concatenate(shifted)
+        return sparse.csr_matrix((np.tile(weights, len(self.rest)), cells))
+
+    def _reduced(self, effects: Array) -> Array:
+        """Multiply by the normal equations of the rest, net of the first factor."""
+        own = self.rest_masses * effects if self.among is None else self.among @ effects
+        return own - self.crossings.T @ (self.crossings @ effects / self.masses)
+
+    def _solve(self, target: Array, enough: float) -> Array:
+        """Run conjugate gradients, with the levels' masses as the preconditioner."""
+        effects, left = np.zeros(len(target)), target.copy()
+        direction = left / self.rest_masses
+        size = left @ direction
+        for _ in range(_STEPS_PER_LEVEL * len(target) + _SPARE_STEPS):
+            if not size > enough:
+                return effects
+            image = self._reduced(direction)
+            if not (bend := direction @ image) > 0:  # Only rounding error is left.
+                return effects
+            effects += size / bend * direction
+            left -= size / bend * image
+            scaled = left / self.rest_masses
+            size, before = left @ scaled, size
+            direction = scaled + size / before * direction
+        raise FitError("the fixed effects could not be absorbed")
+
+    def fitted(self, values: Array) -> Array:
+        """Return the fitted values of one column."""
+        weighted = values if self.weights is None else values * self.weights
+        means = np.bincount(self.first, weighted) / self.masses
+        if not self.rest:
+            return means[self.first]
+        target = np.concatenate([np.bincount(codes, weighted) for codes in self.rest])
+        enough = _TOLERANCE**2 * (weighted @ values)
+        effects = self._solve(target - self.crossings.T @ means, enough)
+        found = (means - self.crossings @ effects / self.masses)[self.first]
+        for codes, start in zip(self.rest, self.starts, strict=False):
+            found += effects[start:][codes]
+        return found
+
+    def remove(self, W: Array) -> Array:
+        """Overwrite each column of W with its residuals, and return it."""
+        for column in W.T:
+            column -= self.fitted(column)
+        return W
+
+
+class Absorber:
+    """The fixed effects of one set of rows: codes from 0, none unused."""
+
+    def __init__(self, factors: Sequence[Array]) -> None:
+        self.factors = sorted(factors, key=lambda codes: -codes.max(initial=-1))
+        self._counts: dict[tuple[int, ...], int] = {}
+
+    @cached_property
+    def distinct(self) -> list[Array]:
+        """The factors, less any that a finer one already absorbs."""
+        kept: list[Array] = []
+        for codes in self.factors:
+            if not any(is_nested(finer, codes) for finer in kept):
+                kept.append(codes)
+        return kept
+
+    def count(self, *clusters: Array) -> int:
+        """Count the effects as pyfixest does, less those nested in any `clusters`."""
+        key = tuple(map(id, clusters))  # They live as long as these rows do.
+        if key not in self._counts:
+            self._counts[key] = 1 + sum(
+                int(codes.max(initial=0))
+                for codes in self.factors
+                if not any(is_nested(codes, way) for way in clusters)
+            )
+        return self._counts[key]
+
+
+def uninformative(
+    factors: Sequence[Array], counts: Array | None, escape: Array | None
+) -> tuple[Array, Array]:
+    """Mark the singletons, and the rows of levels that separate the outcome.
+
+    Each is fitted exactly by its own effect, and tells nothing about the rest
+    (Correia, 2015). `escape` is the sign of the infinite effect that would fit a
+    row, or 0. Dropping some rows can expose others, so this repeats.
+    """
+    n = len(factors[0])
+    counts = np.ones(n) if counts is None else counts.copy()
+    single, separated = np.zeros((2, n), dtype=bool)
+    changed = True
+    while changed:
+        changed = False
+        for codes in factors:
+            sizes = np.bincount(codes, counts)
+            levels = [(single, sizes == 1)]
+            if escape is not None:
+                one_way = np.abs(np.bincount(codes, counts * escape)) == sizes
+                levels.append((separated, one_way & (sizes > 1)))
+            for marks, found in levels:
+                if found.any():
+                    rows = found[codes] & (counts > 0)
+                    marks[rows], counts[rows], changed = True, 0, True
+    return single, separated

@@ -1,0 +1,213 @@
+"""Find columns by name, position or selector, through the prefixes of their roles."""
+
+import difflib
+import re
+from collections.abc import Hashable
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skeval._data.frames import real_label
+from skeval.exceptions import InputError
+
+# Each role, with the argument that gives it. A step for one of these may have a
+# longer name, such as ``controls_smooth``.
+_LOOSE_ROLES = {
+    "treatment": "treatments",
+    "control": "controls",
+    "subgroup": "subgroups",
+    "weight": "weights",
+    "cluster": "clusters",
+    "offset": "offset",
+    "subset": "subset",
+}
+#: These match exactly, so that a step named ``fixed_costs`` has no role.
+EXACT_ROLES = {
+    "stratum": "strata",
+    "fixed": "fixed_effects",
+    "frequency": "frequencies",
+}
+ROLES = _LOOSE_ROLES | EXACT_ROLES
+
+_PREFIX = re.compile(
+    rf"(?:({'|'.join(EXACT_ROLES)})|({'|'.join(_LOOSE_ROLES)}|remainder)"
+    r"s?\d*(?:_[^_].*?)??)__(.+)",
+    re.S,
+)
+_TREATMENT = re.compile(r"treatments?\d*(_[^_].*?)?(?<!_)__[^_]", re.S)
+# One of the columns of a term, which together are one hypothesis.
+_PART = re.compile(r"(.+)\[\[\d+\]\]", re.S)
+
+
+def part_label(term: str, number: int) -> str:
+    """Label one column of a term."""
+    return f"{term}[[{number}]]"
+
+
+def _own_prefix(text: str) -> tuple[str | None, str]:
+    """Split off the first prefix, if it is a role's or ``remainder``."""
+    match = _PREFIX.fullmatch(text)
+    if not match:
+        return None, text
+    role = match[1] or match[2]
+    return role if role in ROLES else None, match[3]
+
+
+def _inner_prefix(text: str, loose: bool) -> tuple[str | None, str]:
+    """Look for a role behind the prefixes that later ColumnTransformers added."""
+    rest = text
+    while rest := rest.partition("__")[2]:
+        role, name = _own_prefix(rest)
+        if role and (loose or rest.startswith(f"{role}__")):
+            return role, name
+    return _own_prefix(text)
+
+
+def _split(texts: list[str]) -> list[tuple[str | None, str]]:
+    """Return the role and the name in each label.
+
+    A raw frame may happen to have a name such as ``weight_loss__kg``. Prefixes
+    count only if every column has one, or some column has a treatment's.
+    """
+    if not (all("__" in text for text in texts) or any(map(_TREATMENT.match, texts))):
+        return [(None, text) for text in texts]
+    own = [_own_prefix(text) for text in texts]
+    wrapped = all(role != "treatment" for role, _ in own)
+    return [
+        found if found[0] else _inner_prefix(text, loose=wrapped)
+        for text, found in zip(texts, own, strict=True)
+    ]
+
+
+def unknown_name(name: Any, known: list[Any], argument: str, where: str) -> InputError:
+    """Build the error for a name that is not there, with the closest one."""
+    texts = {str(label).strip().casefold(): label for label in known}
+    closest = difflib.get_close_matches(str(name).strip().casefold(), texts, 1, 0)
+    hint = f" The closest name is {texts[closest[0]]!r}." if closest else ""
+    if len(known) == 1 and re.search(r"[;\t|]", str(known[0])):
+        hint += " The file may need another sep= in read_csv, or skeval.read_table."
+    return InputError(f"{argument} names {name!r}, which is not {where}.{hint}")
+
+
+def _is_integer(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+class Header:
+    """The labels of a frame, each split into a role and the user's own name."""
+
+    def __init__(
+        self, frame: pd.DataFrame, called: str = "X", prefixes: bool = True
+    ) -> None:
+        self.frame, self.called = frame, called
+        self.columns = list(frame.columns)
+        self.labels = [real_label(frame, label) for label in self.columns]
+        texts = [
+            label if prefixes and isinstance(label, str) else ""
+            for label in self.columns
+        ]
+        self.roles: list[str | None] = []
+        self.names: list[Hashable] = []
+        self.parts: set[int] = set()  # The positions that belong to a term.
+        for at, (role, name) in enumerate(_split(texts)):
+            if part := role and _PART.fullmatch(name):
+                name = part[1]
+                self.parts.add(at)
+            self.roles.append(role)
+            self.names.append(real_label(frame, name) if texts[at] else self.labels[at])
+        self.by_label = any(map(_is_integer, self.names))
+
+    @cached_property
+    def plain(self) -> pd.DataFrame:
+        """The frame under its plain names."""
+        names = pd.Index(self.names, dtype=object, tupleize_cols=False)
+        return self.frame.set_axis(names, axis=1)
+
+    @cached_property
+    def _positions(self) -> dict[Hashable, list[int]]:
+        by_name: dict[Hashable, list[int]] = {}
+        for at, name in enumerate(self.names):
+            by_name.setdefault(name, []).append(at)
+        return by_name | {label: [at] for at, label in enumerate(self.labels)}
+
+    def _locate(self, key: Any, argument: str) -> list[int]:
+        count = len(self.labels)
+        if not isinstance(key, str):
+            if _is_integer(key) and not self.by_label:
+                if not -count <= key < count:
+                    raise InputError(
+                        f"{argument} has position {key}, but {self.called} has "
+                        f"{count} columns."
+                    )
+                return [key % count]
+            if not isinstance(key, Hashable):
+                raise InputError(
+                    f"{argument} must name columns of {self.called}; got a "
+                    f"{type(key).__name__} among the names."
+                )
+        if key not in self._positions:
+            raise unknown_name(key, self.names, argument, f"a column of {self.called}")
+        found = self._positions[key]
+        if len(found) == 1:
+            return found
+        # A column with two roles comes twice. One copy will do.
+        roles = [self.roles[at] for at in found]
+        fitting = [role for role in roles if ROLES.get(role or "") == argument]
+        return [at for at in found if self.roles[at] == (fitting or roles)[0]]
+
+    def _in_slice(self, spec: slice, argument: str) -> list[int]:
+        ends, count = (spec.start, spec.stop), len(self.labels)
+        if not self.by_label and all(end is None or _is_integer(end) for end in ends):
+            return list(range(count))[spec]
+        first = 0 if spec.start is None else self._locate(spec.start, argument)[0]
+        last = count - 1 if spec.stop is None else self._locate(spec.stop, argument)[0]
+        return list(range(first, last + 1, spec.step or 1))
+
+    def _in_list(self, spec: Any, argument: str) -> list[int]:
+        count = len(self.labels)
+        keys = sorted(spec, key=str) if isinstance(spec, set) else list(spec)
+        if len(keys) > count and not isinstance(spec, list | tuple):
+            raise InputError(
+                f"{argument} must name columns of {self.called}, not hold their "
+                f"values; got {len(keys)} items. Put the values in {self.called} and "
+                "give the column's name."
+            )
+        if keys and all(isinstance(key, bool | np.bool_) for key in keys):
+            if len(keys) != count:
+                raise InputError(
+                    f"{argument} is a mask of {len(keys)}, but {self.called} has "
+                    f"{count} columns."
+                )
+            return np.flatnonzero(keys).tolist()
+        found = (at for key in keys for at in self._locate(key, argument))
+        return list(dict.fromkeys(found))
+
+    def find(self, spec: Any, argument: str) -> list[int]:
+        """Return the positions of names, positions, a slice, a mask or a selector."""
+        must_match = callable(spec) or isinstance(spec, slice)
+        if callable(spec):
+            chosen = spec(self.plain)
+            by_prefix = not np.size(chosen) and self.names != self.labels
+            spec = spec(self.frame) if by_prefix else chosen
+        if isinstance(spec, slice):
+            found = self._in_slice(spec, argument)
+        elif type(spec) is tuple and spec in self.labels:
+            found = self._locate(spec, argument)
+        elif pd.api.types.is_list_like(spec):
+            found = self._in_list(spec, argument)
+        else:
+            found = self._locate(spec, argument)
+        if must_match and not found:
+            raise InputError(
+                f"The selector or slice given as {argument} matches no column of "
+                f"{self.called}. Correct it, or write [] for no columns."
+            )
+        return found
+
+
+def plain_names(frame: pd.DataFrame) -> pd.Index:
+    """Return the labels as the user wrote them, without role prefixes."""
+    return pd.Index(Header(frame).names, dtype=object, tupleize_cols=False)

@@ -1,0 +1,153 @@
+"""The rows of one model, with all that does not depend on its treatments."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from skeval._data.absorb import Absorber, Projection, uninformative
+from skeval._data.columns import Column, compact, values_on
+from skeval._data.dataset import Dataset
+from skeval._data.outcomes import Outcome
+from skeval._data.units import Units
+from skeval._utils.typing import Array
+
+
+def complete_rows(data: Dataset, treatments: Sequence[Column]) -> Array:
+    """Mark the rows that have every column that a model needs, but its outcome."""
+    usable = data.survey.usable
+    extras = filter(None, (data.subgroups, data.offset, *data.fixed_effects))
+    for column in (*treatments, *data.controls, *extras):
+        if column.has_gaps:
+            usable = usable & ~column.missing
+    return usable
+
+
+@dataclass(frozen=True)
+class Dropped:
+    """The rows that fixed effects took from a model, by reason."""
+
+    singleton: int = 0
+    separated: int = 0
+
+
+def informative_rows(
+    data: Dataset, mask: Array, outcome: Outcome | None
+) -> tuple[Array, Dropped]:
+    """Leave out singletons, and levels that separate the outcome, if one is given."""
+    if not data.fixed_effects or not mask.any():
+        return mask, Dropped()
+    rows = slice(None) if mask.all() else mask
+    counts = values_on(data.survey.frequencies, rows)
+    escape = outcome.family.escape(outcome.values[rows]) if outcome else None
+    found = uninformative([c.codes[rows] for c in data.fixed_effects], counts, escape)
+    kept = mask.copy()
+    kept[rows] = ~(found[0] | found[1])
+    sizes = (marks.sum() if counts is None else counts @ marks for marks in found)
+    return kept, Dropped(*map(int, sizes))
+
+
+class Sample:
+    """Rows of a dataset, with their sampling, subgroups, offset and fixed effects.
+
+    If `share` is an outcome of successes out of trials, each row becomes two: its
+    events and its non-events, each with its own frequency.
+    """
+
+    def __init__(self, data: Dataset, mask: Array, share: Outcome | None) -> None:
+        self.survey, self.share = data.survey, share
+        self.rows: Any = slice(None) if mask.all() else np.flatnonzero(mask)
+        counts = values_on(data.survey.frequencies, self.rows)
+        self.n_rows = int(mask.sum())
+        if share and counts is not None:
+            events = np.round(share.values[self.rows] * counts)
+            counts = np.concatenate([events, counts - events])
+            self.rows = np.tile(np.flatnonzero(mask), 2)[counts > 0]
+            self._events = np.repeat([1.0, 0.0], self.n_rows)[counts > 0]
+            self.n_rows, counts = len(self.rows), counts[counts > 0]
+        self.sampling = data.survey.on_rows(self.rows, self.n_rows, counts)
+        self.offset = values_on(data.offset, self.rows)
+        self.absorber = None
+        if data.fixed_effects and self.n_rows:
+            factors = [compact(c.codes[self.rows]) for c in data.fixed_effects]
+            self.absorber = Absorber(factors)
+
+        #: Each row's subgroup, their levels, and their shares of the weight.
+        self.subgroups: Array | None = None
+        self.levels: list[Any] = []
+        self.shares = np.ones(1)
+        if data.subgroups and self.n_rows:
+            codes = data.subgroups.codes[self.rows]
+            present, self.subgroups = np.unique(codes, return_inverse=True)
+            self.levels = [(data.subgroups.levels or ())[code] for code in present]
+            masses = np.bincount(self.subgroups, self.sampling.total_weights)
+            self.shares = masses / self.sampling.n_obs
+        #: What designs on these rows have worked out, for those that follow.
+        self.known: dict[Hashable, Any] = {}
+
+    def values(self, outcome: Outcome) -> Array:
+        """Return an outcome on these rows."""
+        if outcome is self.share:
+            return self._events
+        return np.ascontiguousarray(outcome.values[self.rows])
+
+    def net_values(self, outcome: Outcome) -> Array:
+        """Return an outcome less the offset and the fixed effects."""
+        y = self.values(outcome) - (0 if self.offset is None else self.offset)
+        y -= y.mean()  # A large mean would leak rounding error into the rest.
+        return y - self.projection.fitted(y) if self.projection else y
+
+    @cached_property
+    def members(self) -> list[Array | None]:
+        """The rows of each subgroup; one None for all the rows, if there are none."""
+        if self.subgroups is None:
+            return [None]
+        return [np.flatnonzero(self.subgroups == k) for k in range(len(self.levels))]
+
+    @cached_property
+    def projection(self) -> Projection | None:
+        """What absorbs the fixed effects from a linear model."""
+        return (
+            Projection(self.absorber, self.sampling.total_weights)
+            if self.absorber
+            else None
+        )
+
+    @cached_property
+    def positions(self) -> Array:
+        """Where each of these rows is in X."""
+        return np.flatnonzero(self.survey.in_subset)[self.rows]
+
+    @cached_property
+    def units(self) -> Units:
+        """The units of X, on which `place` puts influences."""
+        own = self.survey.units
+        return (
+            replace(own, split=(self.share.name,))
+            if self.share and not own.labels
+            else own
+        )
+
+    @cached_property
+    def _places(self) -> Array:
+        """Where each of the sampling's units is among those of X."""
+        units = self.units
+        if units.split:
+            return self.positions + units.n_rows * self._events.astype(int)
+        starts = np.cumsum([0, *units.sizes])
+        ways = [
+            np.unique(way[self.positions]) + at
+            for way, at in zip(units.labels, starts, strict=False)
+        ]
+        return np.concatenate(ways) if ways else self.positions
+
+    def place(self, totals: Array) -> Array:
+        """Spread the units' influences over those of X, with zeros for the unused."""
+        own = totals[:, : len(self._places)]  # Past them are the strata's absentees.
+        if len(self._places) == self.units.size and not self.share:
+            return own
+        placed = np.zeros((len(totals), self.units.size))
+        placed[:, self._places] = own
+        return placed

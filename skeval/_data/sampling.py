@@ -1,0 +1,254 @@
+"""How the rows were sampled, and so how their influences become a variance.
+
+An *influence* is how much one row of the table moves an estimate, weights and
+frequencies included. Influences run along the last axis of an array.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skeval._data.absorb import Absorber
+from skeval._data.columns import pair_codes
+from skeval._utils.linalg import orthonormal_rows
+from skeval._utils.typing import Array
+
+
+def sum_by(values: Array, codes: Array, size: int = 0) -> Array:
+    """Sum (q, n) values within the groups that have each code."""
+    return np.array([np.bincount(codes, row, size) for row in values])
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """Independent rows, perhaps weighted. Subclasses group them.
+
+    `weights` have mean 1. A row with frequency f stands for f separate rows.
+    """
+
+    n_rows: int
+    weights: Array | None = None
+    frequencies: Array | None = None
+
+    @cached_property
+    def n_obs(self) -> int:
+        """The number of rows that the table stands for."""
+        return self.n_rows if self.frequencies is None else int(self.frequencies.sum())
+
+    @cached_property
+    def total_weights(self) -> Array | None:
+        """What each row of the table counts for in the likelihood."""
+        if self.weights is None or self.frequencies is None:
+            return self.frequencies if self.weights is None else self.weights
+        return self.weights * self.frequencies
+
+    @property
+    def n_units(self) -> int:
+        """The number of independent rows or clusters."""
+        return self.n_obs
+
+    @property
+    def n_clusters(self) -> float:
+        """The number of clusters; NaN without any."""
+        return np.nan
+
+    @property
+    def clusters(self) -> Array | None:
+        """Each row's cluster, as a code from 0, none unused."""
+        return None
+
+    @property
+    def strata(self) -> Array | None:
+        """Each row's stratum, as a code."""
+        return None
+
+    @property
+    def has_lone_cluster(self) -> bool:
+        """Whether some stratum has a single unit."""
+        return False
+
+    def per_copy(self, values: Array) -> Array:
+        """Share each row's value among the rows that it stands for."""
+        return values if self.frequencies is None else values / self.frequencies
+
+    def count(self, values: Array) -> Array:
+        """Sum values over the rows that the table stands for."""
+        counts = self.frequencies
+        return values.sum(axis=-1) if counts is None else values @ counts
+
+    def sums(self, values: Array) -> Array:
+        """Return an influence for each unit, whose squares add up to the variance."""
+        if self.clusters is not None:
+            return sum_by(values, self.clusters)
+        return values if self.frequencies is None else values / self.frequencies**0.5
+
+    def totals(self, values: Array) -> Array:
+        """Return `sums` as the design's own variance uses them."""
+        return self.sums(values)
+
+    def covariance(self, values: Array, totals: Array) -> Array:
+        """Return the sandwich, before the factor from `rule`."""
+        return totals @ totals.T
+
+    def rule(self, n_coefs: int, absorber: Absorber | None) -> tuple[float, float]:
+        """Return the sandwich's small-sample factor, and its degrees of freedom.
+
+        They are those of R's survey::svyglm, and with fixed effects pyfixest's.
+        """
+        n, used = self.n_obs, n_coefs + (absorber.count() if absorber else 0)
+        return n / max(n - (used if absorber else 1), 1), n - used
+
+    def _carriers(self, values: Array, clusters: Array | None, copies: bool) -> float:
+        """Return (sum u**2)**2 / sum u**4, in the direction where it is least."""
+        white = orthonormal_rows(values)
+        shares = np.einsum("qn,qn->n", white, white)
+        if clusters is not None:
+            shares = np.bincount(clusters, shares)[clusters]
+        elif copies:
+            shares[: self.n_rows] = self.per_copy(shares[: self.n_rows])
+        return float(1 / np.linalg.eigvalsh((white * shares) @ white.T)[-1])
+
+    def seen_carriers(self, totals: Array) -> float:
+        """Count the units that, in effect, carry the variance of `totals`."""
+        return self._carriers(totals, None, copies=self.clusters is None)
+
+    def expected_carriers(self, spreads: Array) -> float:
+        """Count them from the standard deviations that the model gives influences."""
+        return self._carriers(spreads, self.clusters, copies=True)
+
+
+def _cluster_rule(
+    sampling: Sampling, n_coefs: int, absorber: Absorber | None, *ways: Array
+) -> tuple[float, float]:
+    """Follow pyfixest: effects that are nested in the clusters cost nothing."""
+    used = n_coefs + (absorber.count(*ways) if absorber else 0)
+    n, units = sampling.n_obs, sampling.n_units
+    return units / max(units - 1, 1) * (n - 1) / max(n - used, 1), units - 1
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Clustered(Sampling):
+    """Independent clusters of rows (Liang and Zeger, 1986)."""
+
+    codes: Array
+
+    @property
+    def clusters(self) -> Array:
+        """Each row's cluster."""
+        return self.codes
+
+    @cached_property
+    def n_units(self) -> int:
+        """The number of clusters."""
+        return int(self.codes.max(initial=-1)) + 1
+
+    @property
+    def n_clusters(self) -> float:
+        """The number of clusters."""
+        return self.n_units
+
+    def rule(self, n_coefs: int, absorber: Absorber | None) -> tuple[float, float]:
+        """Return the factor and the degrees of freedom."""
+        if absorber:
+            return _cluster_rule(self, n_coefs, absorber, self.codes)
+        return self.n_units / max(self.n_units - 1, 1), self.n_units - n_coefs
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TwoWay(Clustered):
+    """Rows that share either of two labels may be dependent.
+
+    The variance is that of Cameron, Gelbach and Miller (2011). `codes` is the way
+    with fewer clusters.
+    """
+
+    ways: tuple[Array, Array]
+
+    @cached_property
+    def _cells(self) -> Array:
+        return pair_codes(*self.ways)
+
+    def totals(self, values: Array) -> Array:
+        """Return the sums over each way, side by side."""
+        return np.hstack([sum_by(values, way) for way in self.ways])
+
+    def covariance(self, values: Array, totals: Array) -> Array:
+        """Add the two ways' sandwiches, less what both have counted."""
+        twice = sum_by(values, self._cells)
+        return totals @ totals.T - twice @ twice.T
+
+    def rule(self, n_coefs: int, absorber: Absorber | None) -> tuple[float, float]:
+        """Return the factor and the degrees of freedom."""
+        return _cluster_rule(self, n_coefs, absorber, *self.ways)
+
+    def expected_carriers(self, spreads: Array) -> float:
+        """Take the lesser count of the two ways."""
+        return min(self._carriers(spreads, way, copies=False) for way in self.ways)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Stratified(Sampling):
+    """Clusters or rows drawn within strata, as in R's survey package (Lumley, 2004).
+
+    `sizes` counts each stratum's units in the whole sample, used here or not.
+    """
+
+    codes: Array | None
+    stratum_codes: Array
+    sizes: Array
+
+    @property
+    def clusters(self) -> Array | None:
+        """Each row's cluster, if there are any."""
+        return self.codes
+
+    @property
+    def strata(self) -> Array:
+        """Each row's stratum."""
+        return self.stratum_codes
+
+    @cached_property
+    def _units(self) -> tuple[Array, Array]:
+        """Return each unit's stratum, and how many units it stands for."""
+        if self.codes is None:
+            counts = (
+                np.ones(self.n_rows) if self.frequencies is None else self.frequencies
+            )
+            return self.stratum_codes, counts
+        strata = np.empty(self.codes.max(initial=-1) + 1, dtype=int)
+        strata[self.codes] = self.stratum_codes
+        return strata, np.ones(len(strata))
+
+    @cached_property
+    def n_units(self) -> int:
+        """The number of clusters or rows in use."""
+        return int(self._units[1].sum())
+
+    @property
+    def n_clusters(self) -> float:
+        """The number of clusters; NaN without any."""
+        return np.nan if self.codes is None else self.n_units
+
+    @property
+    def has_lone_cluster(self) -> bool:
+        """Whether some stratum has a single unit."""
+        return bool((self.sizes == 1).any())
+
+    def totals(self, values: Array) -> Array:
+        """Centre the units within strata, and add a column for each one's absentees.
+
+        A stratum with one unit is centred at the grand mean, which is zero.
+        """
+        (strata, counts), sums, sizes = self._units, self.sums(values), self.sizes
+        means = sum_by(values, self.stratum_codes) / sizes * (sizes > 1)
+        stretch = np.sqrt(sizes / np.maximum(sizes - 1, 1))
+        absent = np.maximum(sizes - np.bincount(strata, counts), 0)
+        present = (sums - means[:, strata] * np.sqrt(counts)) * stretch[strata]
+        return np.hstack([present, -means * np.sqrt(absent) * stretch])
+
+    def rule(self, n_coefs: int, absorber: Absorber | None) -> tuple[float, float]:
+        """Return the factor, which `totals` has already, and the degrees of freedom."""
+        ways = [] if self.codes is None else [self.codes]
+        used = n_coefs + (absorber.count(*ways) if absorber else 0)
+        return 1.0, self.n_units - len(self.sizes) + 1 - used

@@ -1,0 +1,113 @@
+"""The columns that say how a table's rows were sampled."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from skeval._data.columns import Column, compact, pair_codes, values_on
+from skeval._data.sampling import Clustered, Sampling, Stratified, TwoWay
+from skeval._data.units import Units
+from skeval._utils.typing import Array
+from skeval.exceptions import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The columns that describe the sampling, on the rows of the subset."""
+
+    in_subset: Array  # A mask over the rows of X.
+    weights: Column | None
+    frequencies: Column | None
+    clusters: tuple[Column, ...]
+    units: Units
+    strata: Column | None = None
+    stratum_sizes: Array | None = None
+
+    @classmethod
+    def read(
+        cls,
+        in_subset: Array,
+        weights: Column | None,
+        frequencies: Column | None,
+        clusters: list[Column],
+        strata: Column | None,
+    ) -> "Survey":
+        """Put columns together. Clusters and strata come on every row of X.
+
+        With strata, so do the frequencies.
+        """
+
+        def cut(column: Column) -> Column:
+            return (
+                column
+                if in_subset.all()
+                else replace(column, values=column.values[in_subset])
+            )
+
+        def grouped(ways: list[Column]) -> tuple[tuple[Column, ...], Units]:
+            return tuple(map(cut, ways)), Units(
+                len(in_subset), tuple(c.codes for c in ways)
+            )
+
+        if strata is None:
+            return cls(in_subset, weights, frequencies, *grouped(clusters))
+        if len(clusters) > 1:
+            raise InputError(
+                "With strata, clusters takes one column: the first stage of sampling, "
+                f"which covers the later ones. Got {[c.name for c in clusters]}."
+            )
+        drawn = ~strata.missing
+        for column in clusters:
+            drawn &= ~column.missing
+        if frequencies:
+            drawn &= frequencies.values > 0
+        codes, counts = strata.codes[drawn], values_on(frequencies, drawn)
+        if clusters:  # Their labels are read within strata.
+            nested = pair_codes(codes, clusters[0].codes[drawn])
+            codes, counts = codes[np.unique(nested, return_index=True)[1]], None
+            labels = np.full(len(drawn), np.nan)
+            labels[drawn] = nested
+            clusters = [Column(clusters[0].name, labels)]
+        own = weights, frequencies and cut(frequencies), *grouped(clusters)
+        return cls(in_subset, *own, cut(strata), np.bincount(codes, counts))
+
+    @property
+    def columns(self) -> list[Column]:
+        """Every column in it."""
+        return list(
+            filter(None, (self.weights, *self.clusters, self.strata, self.frequencies))
+        )
+
+    @property
+    def complex_design(self) -> Column | None:
+        """A column that makes the rows other than a simple random sample, if any."""
+        return self.weights or next(iter(self.clusters), None) or self.strata
+
+    @cached_property
+    def usable(self) -> Array:
+        """Mark the rows that have their labels, and count for something."""
+        usable = np.ones(int(self.in_subset.sum()), dtype=bool)
+        for column in self.columns:
+            weighs = column in (self.weights, self.frequencies)
+            usable &= column.values > 0 if weighs else ~column.missing
+        return usable
+
+    def on_rows(
+        self, rows: Array | slice, n: int, frequencies: Array | None
+    ) -> Sampling:
+        """Return the sampling of some rows, which have these frequencies."""
+        weights = None
+        if self.weights and n:
+            weights = self.weights.values[rows] / self.weights.values[rows].max()
+            weights /= np.average(weights, weights=frequencies)
+        ways = [compact(column.codes[rows]) for column in self.clusters]
+        common = n, weights, frequencies
+        if self.strata and self.stratum_sizes is not None:
+            present, strata = np.unique(self.strata.codes[rows], return_inverse=True)
+            sizes, codes = self.stratum_sizes[present], next(iter(ways), None)
+            return Stratified(*common, codes=codes, stratum_codes=strata, sizes=sizes)
+        if len(ways) == 2:
+            fewer = min(ways, key=lambda way: way.max(initial=-1))
+            return TwoWay(*common, codes=fewer, ways=(ways[0], ways[1]))
+        return Clustered(*common, codes=ways[0]) if ways else Sampling(*common)

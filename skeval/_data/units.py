@@ -1,0 +1,106 @@
+"""The independent units of X, on which different models' influences line up."""
+
+import hashlib
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from skeval._utils.typing import Array
+from skeval.exceptions import InputError
+
+_WITHOUT_CORRELATION = "use ClosedBY or ClosedEBH, and in Pool method='e_value'"
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The rows of X, or its clusters in one or two ways.
+
+    Each of `labels` has a code for every row, or -1. An outcome of successes out of
+    trials, named by `split`, makes two units of each row.
+    """
+
+    n_rows: int
+    labels: tuple[Array, ...] = ()
+    split: tuple[Hashable, ...] = ()
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        """The number of units in each way."""
+        rows = [self.n_rows * (2 if self.split else 1)]
+        return [int(way.max()) + 1 for way in self.labels] or rows
+
+    @property
+    def size(self) -> int:
+        """The number of places for an influence."""
+        return sum(self.sizes)
+
+    @cached_property
+    def key(self) -> Hashable:
+        """Equal for equal units, also in another process."""
+        digests = (hashlib.sha256(way.tobytes()).digest() for way in self.labels)
+        return self.n_rows, self.split, *digests
+
+
+def _join(partitions: Sequence[Array]) -> tuple[Array, int]:
+    """Join the clusters of different specifications wherever they share a row."""
+    n, sources, targets = len(partitions[0]), [], []
+    for labels in partitions:
+        rows = np.flatnonzero(labels >= 0)
+        _, first, index = np.unique(
+            labels[rows], return_index=True, return_inverse=True
+        )
+        sources.append(rows)
+        targets.append(rows[first[index]])
+    edges = np.concatenate(sources), np.concatenate(targets)
+    graph = sparse.coo_matrix((np.ones(len(edges[0])), edges), shape=(n, n))
+    codes = sparse.csgraph.connected_components(graph, directed=False)[1]
+    if len(np.unique(codes[edges[0]])) < min(len(np.unique(t)) for t in targets):
+        raise InputError(
+            "The specifications have clusters that cross, so their tests have no "
+            f"common correlation. Use nested clusters, or else {_WITHOUT_CORRELATION}."
+        )
+    return codes, int(codes.max()) + 1
+
+
+class CommonUnits:
+    """The finest units that are independent in every one of some models."""
+
+    def __init__(self, every: Sequence[Units]) -> None:
+        distinct = list({units.key: units for units in every}.values())
+        self.codes: Array | None = None
+        self.units = distinct[0] if distinct else Units(1)
+        self.count = np.inf
+        if len(distinct) < 2:
+            return
+        if any(units.split for units in distinct):
+            raise InputError(
+                "A table of successes out of trials does not say how several outcomes "
+                "go together, so their tests have no known correlation. Give a row for "
+                f"each combination of outcomes, or else {_WITHOUT_CORRELATION}."
+            )
+        if any(len(u.labels) > 1 or u.n_rows != self.units.n_rows for u in distinct):
+            raise InputError(
+                "The specifications differ in their two-way clusters or in their "
+                "number of rows, so their tests have no common correlation. Make "
+                f"them alike, or else {_WITHOUT_CORRELATION}."
+            )
+        self.codes, self.count = _join([u.labels[0] for u in distinct if u.labels])
+        self.units = Units(self.units.n_rows, (self.codes,))
+
+    @property
+    def size(self) -> int:
+        """The number of places for an influence."""
+        return self.units.size
+
+    def gather(self, values: Array, units: Units) -> Array:
+        """Sum (q, units.size) values within the common units."""
+        if self.codes is None:
+            return values
+        homes = self.codes
+        if units.labels:
+            homes, rows = np.zeros(units.size, dtype=int), units.labels[0] >= 0
+            homes[units.labels[0][rows]] = self.codes[rows]
+        return np.array([np.bincount(homes, row, self.size) for row in values])

@@ -1,0 +1,216 @@
+"""What every likelihood offers to fits and tests, and the likelihood of a GLM."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from typing_extensions import Self
+
+from skeval._families import Family
+from skeval._fitting.newton import ascend
+from skeval._fitting.separation import separated_rows, vanishing_rows
+from skeval._utils.codes import Status, Untestable
+from skeval._utils.linalg import Basis, Columns, orthonormalise
+from skeval._utils.typing import Array
+from skeval.backends import GLM, Backend
+from skeval.exceptions import FitError
+
+# A start for the backend is good enough when this much log-likelihood is left.
+_ROUGH_TOLERANCE = 1e-12
+# An eigenvalue this far below zero, relative to the largest, is no rounding error.
+_INDEFINITE = -1e-14
+
+
+class Reduced(NamedTuple):
+    """The ordinary model that is left when separation is set aside."""
+
+    likelihood: "Likelihood"
+    rows: Array  # A mask of the rows that it keeps.
+    basis: Basis  # From the coefficients of the whole model to its own.
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood(ABC):
+    """One outcome's log-likelihood, at unit dispersion, as a function of coefficients.
+
+    `weights` include frequencies, and `n_obs` counts the rows that they stand for.
+    """
+
+    columns: Columns
+    y: Array
+    family: Family
+    weights: Array | None
+    offset: Array | None
+    n_obs: int
+    n_absorbed: int = 0
+    #: The least mean weight of any direction. Tolerances shrink with it.
+    resolution: float = 1.0
+
+    #: Whether `working_columns` and `row_information` give the whole information.
+    is_own_working_model: ClassVar[bool] = True
+
+    @cached_property
+    def glm(self) -> GLM:
+        """The data, as backends and strategies see them."""
+        return GLM(self.columns.X, self.y, self.family, self.weights, self.offset)
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return self.columns.shape[1]
+
+    def weighted(self, values: Array) -> Array:
+        """Multiply values that run along the rows by the weights."""
+        return values if self.weights is None else values * self.weights
+
+    def widen(self, matrix: Array) -> Array:
+        """Extend a constraint on the design's coefficients to all of these."""
+        return matrix
+
+    def predictor(self, coef: Array) -> Array:
+        """Return the linear predictor."""
+        eta = self.columns.combine(coef)
+        return eta if self.offset is None else eta + self.offset
+
+    @abstractmethod
+    def evaluate(self, coefs: Array) -> tuple[Array, Array]:
+        """Return the value and gradient for each row of `coefs`; -inf if forbidden."""
+
+    @abstractmethod
+    def information(self, coef: Array, observed: bool = False) -> Array:
+        """Return the information that standard errors use, or the observed one."""
+
+    @abstractmethod
+    def start(self) -> Array:
+        """Return coefficients that predict about the outcome's mean in every row."""
+
+    @abstractmethod
+    def from_backend(self, backend: Backend) -> Array:
+        """Return coefficients near the maximum, with the backend's help."""
+
+    @abstractmethod
+    def without_separation(self, coef: Array) -> Reduced | None:
+        """Given a point near the supremum, set aside what only infinity fits."""
+
+    def row_scores(self, coef: Array) -> Array:
+        """Return each row's weighted score for its linear predictor."""
+        scores = self.family.evaluate(self.y, self.predictor(coef), self.weights)[1]
+        return self.weighted(scores)
+
+    def row_information(self, coef: Array) -> Array:
+        """Return each row's weighted, expected information about its predictor."""
+        eta = self.predictor(coef)
+        return self.weighted(
+            self.family.given(self.y, eta, self.weights).information(eta)
+        )
+
+    def working_columns(self, coef: Array) -> Columns:
+        """Return the columns of the linear model that approximates this at `coef`."""
+        return self.columns
+
+    def influence(self, coef: Array, scores: Array, vectors: Array) -> Array:
+        """Multiply (q, size) vectors into each row's gradient, given `row_scores`."""
+        values = self.working_columns(coef).combine(vectors)
+        values *= scores
+        return values
+
+    def curvature(self, coef: Array) -> Array:
+        """Return the observed information, or the expected where that is indefinite."""
+        observed = self.information(coef, observed=True)
+        if np.isfinite(observed).all():
+            if self.family.is_canonical:
+                return observed
+            values = np.linalg.eigvalsh(observed)
+            if values[0] > _INDEFINITE * values[-1]:
+                return observed
+        expected = self.information(coef)
+        if not np.isfinite(expected).all():
+            raise FitError("the information matrix is not finite")
+        return expected
+
+    def local_quadratics(self, coefs: Array) -> tuple[Array, Array]:
+        """Return the gradient and the information at each row of `coefs`."""
+        matrices = [self.information(coef) for coef in coefs]
+        return self.evaluate(coefs)[1], np.reshape(matrices, (-1, self.size, self.size))
+
+    def unit(self, value: float) -> float:
+        """Return the dispersion, roughly, at a point with this log-likelihood."""
+        return -2 * value / self.n_obs if self.family.free_dispersion else 1.0
+
+    def restrict(self, anchor: Array, directions: Array) -> Self:
+        """Return the likelihood of u, at ``anchor + directions @ u``."""
+        offset = self.offset
+        if anchor.any():
+            offset = self.columns.combine(anchor) + (0 if offset is None else offset)
+        columns = Columns(self.columns.combine(directions.T).T)
+        return replace(self, columns=columns, offset=offset)
+
+    def take(self, rows: Array) -> Self:
+        """Return the likelihood of some of the rows, on a copy of their columns."""
+        glm = self.glm.take(rows)
+        columns = Columns(np.asfortranarray(glm.X))
+        return replace(
+            self, columns=columns, y=glm.y, weights=glm.weights, offset=glm.offset
+        )
+
+
+def call_backend(backend: Backend, glm: GLM) -> Array:
+    """Fit a GLM by a backend, from a start that cheap steps with no Hessian find."""
+    start = glm.start()
+    eta = glm.predictor(start)
+    # On orthogonal columns and with a constant mean, the information is diagonal.
+    inverse = np.eye(len(start)) / glm.weighted(glm.family.information(eta)).sum()
+    unit = 1.0
+    if glm.family.free_dispersion:
+        unit = np.median(glm.family.residuals(glm.y, eta) ** 2)
+    tolerance = _ROUGH_TOLERANCE * unit
+    start = ascend(lambda c, _: glm.evaluate(c), start[None], inverse[None], tolerance)[
+        0
+    ][0]
+    try:
+        return np.asarray(backend.fit(glm, start), dtype=float).reshape(len(start))
+    except (ValueError, ArithmeticError, RuntimeError) as error:
+        reason = f"{type(backend).__name__} raised {error!r}"
+        raise Untestable(Status.FIT_FAILED, reason) from error
+
+
+class Ordinary(Likelihood):
+    """The likelihood of a generalised linear model."""
+
+    @classmethod
+    def of(cls, glm: GLM) -> "Ordinary":
+        """Wrap a model whose rows each count once."""
+        return cls(
+            Columns(glm.X), glm.y, glm.family, glm.weights, glm.offset, len(glm.y)
+        )
+
+    def evaluate(self, coefs: Array) -> tuple[Array, Array]:
+        """Return the values and gradients."""
+        return self.glm.evaluate(coefs)
+
+    def information(self, coef: Array, observed: bool = False) -> Array:
+        """Return the expected or the observed information."""
+        return self.glm.information(coef, observed)
+
+    def start(self) -> Array:
+        """Return coefficients that predict about the mean."""
+        return self.glm.start()
+
+    def from_backend(self, backend: Backend) -> Array:
+        """Return the backend's fit."""
+        return call_backend(backend, self.glm)
+
+    def without_separation(self, coef: Array) -> Reduced | None:
+        """Drop the separated rows, and the directions that only they identify."""
+        if self.family.distribution.lower_bound < 0:
+            if vanishing_rows(self.glm, coef).any():
+                raise Untestable(Status.BOUNDARY)
+            return None
+        rows = ~separated_rows(self.glm, coef)
+        if rows.all():
+            return None
+        rest = self.take(rows)
+        X, basis = orthonormalise(rest.columns.X)
+        return Reduced(replace(rest, columns=Columns(X)), rows, basis)

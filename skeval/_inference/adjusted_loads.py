@@ -1,0 +1,189 @@
+"""Bell and McCaffrey's (2002) variance and degrees of freedom, from small matrices.
+
+In a linear model with the orthonormal basis Q, an estimate is c'e for errors e and
+*loads* c = Q u. Residuals are smaller than errors, so each unit g has its loads
+enlarged, to a_g = (I - Q_g Q_g')^(-1/2) c_g = Q_g (I - Q_g'Q_g)^(-1/2) u. The sum of
+(a_g' residuals_g)^2 is then unbiased if the errors are alike. With D_g = |a_g|^2 and
+B_g = Q_g'a_g, its mean and half its variance are the trace and the squared norm of
+diag(D) - BB', which give Satterthwaite's degrees of freedom.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from skeval._data.absorb import Absorber, Projection, is_nested
+from skeval._data.columns import pair_codes
+from skeval._data.sampling import sum_by
+from skeval._utils.linalg import blocks, gram, orthonormalise, row_squares
+from skeval._utils.typing import Array
+
+# A leverage this near to 1 is a unit fitted exactly. It has no residual to enlarge.
+_FITTED_EXACTLY = 1e-9
+# Under this leverage, a power series is exact to the second figure in a few terms,
+# and far faster than eigenvalues. At most d / 0.05 clusters are above it.
+_SERIES_LIMIT, _SERIES_ERROR = 0.05, 1e-12
+_BLOCK_CELLS = 2**20
+# Fixed effects that cross the clusters enter Q exactly if they are this few and small.
+_EXACT_EFFECTS, _EXACT_CELLS = 100, 2**25
+
+
+class Loads(NamedTuple):
+    """For each of k estimates: its loads, plain and adjusted, as (k, n) arrays."""
+
+    plain: Array
+    adjusted: Array
+    df: Array
+    #: The share of the variance that residuals can show. Units that the model fits
+    #: exactly carry the rest.
+    visible: Array
+    #: What the sum of squares must be multiplied by to be unbiased; mostly 1.
+    inflation: Array
+
+
+class _Moments(NamedTuple):
+    """Sums over units, for each estimate."""
+
+    trace: Array  # of D - |B|^2
+    diagonal: Array  # of D (D - 2 |B|^2)
+    crossed: Array  # of B B', a (k, d, d) array
+
+
+def _enlargement(leverages: Array) -> Array:
+    left = 1 - leverages
+    factors = 1 / np.sqrt(left)
+    if not left.min() > _FITTED_EXACTLY:
+        factors[~(left > _FITTED_EXACTLY)] = 0
+    return factors
+
+
+def _by_row(Qt: Array, plain: Array, counts: Array | None) -> tuple[Array, _Moments]:
+    """Adjust the loads where each row is a unit, or stands for `counts` of them."""
+    leverages = np.einsum("dn,dn->n", Qt, Qt)
+    if counts is not None:
+        leverages /= counts
+    adjusted = plain * _enlargement(leverages)
+    squares = adjusted**2
+    each = squares if counts is None else squares / counts
+    hidden = squares * leverages
+    trace = squares.sum(axis=1) - hidden.sum(axis=1)
+    diagonal = np.einsum("kn,kn->k", each, squares) - 2 * np.einsum(
+        "kn,kn->k", each, hidden
+    )
+    return adjusted, _Moments(
+        trace, diagonal, np.array([gram(Qt.T, own) for own in each])
+    )
+
+
+def _enlarge(leverage: Array, vectors: Array) -> Array:
+    """Return (I - leverage)^(-1/2) @ vectors, for stacks of matrices."""
+    sizes = np.einsum("gii->g", leverage)
+    large = sizes > _SERIES_LIMIT
+    found, term = vectors.copy(), vectors
+    if not large.all():
+        bound = max(sizes[~large].max(), _SERIES_ERROR)
+        for order in range(1, int(np.log(_SERIES_ERROR) / np.log(bound)) + 1):
+            term = leverage @ term * (1 - 0.5 / order)  # The binomial series.
+            found += term
+    if large.any():
+        values, axes = np.linalg.eigh(leverage[large])
+        turned = axes.transpose(0, 2, 1) @ vectors[large]
+        found[large] = axes @ (_enlargement(values)[:, :, None] * turned)
+    return found
+
+
+def _stacks(clusters: Array, width: int) -> Iterator[tuple[Array, Array]]:
+    """Yield the rows of clusters of about one size, and which of them are padding."""
+    sizes, order = np.bincount(clusters), np.argsort(clusters, kind="stable")
+    starts, present = np.cumsum(sizes) - sizes, np.flatnonzero(sizes)
+    kinds = np.ceil(2 * np.log2(sizes[present]))  # Padding adds two fifths at most.
+    for kind in np.unique(kinds):
+        members = present[kinds == kind]
+        longest = sizes[members].max()
+        for part in blocks(len(members), _BLOCK_CELLS // (width * max(longest, width))):
+            own = members[part, None]
+            padding = np.arange(longest) >= sizes[own]
+            yield order[np.where(padding, 0, starts[own] + np.arange(longest))], padding
+
+
+def _by_cluster(Qt: Array, u: Array, clusters: Array) -> tuple[Array, _Moments]:
+    """Adjust the loads cluster by cluster, on the smaller of the two matrices."""
+    (d, n), k, Q = Qt.shape, len(u), np.ascontiguousarray(Qt.T)
+    adjusted, total = (
+        np.empty((n, k)),
+        _Moments(np.zeros(k), np.zeros(k), np.zeros((k, d, d))),
+    )
+    for rows, padding in _stacks(clusters, max(d, k)):
+        own = Q[rows]
+        own[padding] = 0
+        turned = own.transpose(0, 2, 1)
+        if rows.shape[1] < d:
+            a = _enlarge(own @ turned, own @ u.T)
+        else:
+            a = own @ _enlarge(turned @ own, np.broadcast_to(u.T, (len(own), d, k)))
+        adjusted[rows[~padding]] = a[~padding]
+        B = np.ascontiguousarray((turned @ a).transpose(2, 0, 1))
+        D, hidden = np.einsum("gsk,gsk->kg", a, a), np.einsum("kgd,kgd->kg", B, B)
+        total.trace[:] += (D - hidden).sum(axis=1)
+        total.diagonal[:] += (D * (D - 2 * hidden)).sum(axis=1)
+        total.crossed[:] += B.transpose(0, 2, 1) @ B
+    return np.ascontiguousarray(adjusted.T), total
+
+
+def _effects_basis(nested: list[Array], crossing: list[Array], scale: Array) -> Array:
+    """Return orthonormal rows for the crossing effects, net of the nested ones."""
+    dummies = np.hstack([np.eye(codes.max() + 1)[codes] for codes in crossing])
+    lengths = np.sqrt(np.maximum(scale**2 @ dummies, 1e-200) / len(scale))
+    if nested:
+        Projection(Absorber(nested), scale**2).remove(dummies)
+    return orthonormalise(dummies * scale[:, None] / lengths)[0].T / np.sqrt(len(scale))
+
+
+def _absorbed_part(
+    adjusted: Array,
+    scale: Array,
+    codes: Array,
+    clusters: Array | None,
+    counts: Array | None,
+) -> Array:
+    """Return how much of the sum of squares one factor's own leverage hides."""
+    masses = np.maximum(np.bincount(codes, scale**2), 1e-200)
+    values = adjusted * (scale / np.sqrt(masses)[codes])
+    if clusters is not None:
+        return row_squares(sum_by(values, pair_codes(clusters, codes)))
+    return row_squares(values if counts is None else values / np.sqrt(counts))
+
+
+def adjust_loads(
+    Qt: Array,
+    u: Array,
+    scale: Array,
+    clusters: Array | None,
+    counts: Array | None,
+    effects: list[Array],
+) -> Loads:
+    """Adjust the loads ``u @ Qt``, for a (d, n) basis whose rows `scale` whitened.
+
+    `effects` are the codes of fixed effects that have been absorbed. Those that are
+    nested in the clusters change nothing (Pustejovsky and Tipton, 2018). Too many
+    others to put in Q are allowed for on average, which keeps the variance unbiased.
+    """
+    inside = [clusters is not None and is_nested(codes, clusters) for codes in effects]
+    nested = [codes for codes, own in zip(effects, inside, strict=True) if own]
+    crossing = [codes for codes, own in zip(effects, inside, strict=True) if not own]
+    plain, count = u @ Qt, sum(codes.max() + 1 for codes in crossing)
+    if 0 < count <= min(_EXACT_EFFECTS, _EXACT_CELLS / len(scale)):
+        Qt, crossing = np.vstack([Qt, _effects_basis(nested, crossing, scale)]), []
+        u = np.hstack([u, np.zeros((len(u), len(Qt) - u.shape[1]))])
+    if clusters is None:
+        adjusted, moments = _by_row(Qt, plain, counts)
+    else:
+        adjusted, moments = _by_cluster(Qt, u, clusters)
+    df = moments.trace**2 / (moments.diagonal + (moments.crossed**2).sum(axis=(1, 2)))
+    visible, kept = moments.trace / row_squares(u), np.ones(len(u))
+    for codes in crossing:  # Factors overlap, so each takes its share of what is left.
+        kept *= (
+            1 - _absorbed_part(adjusted, scale, codes, clusters, counts) / moments.trace
+        )
+    return Loads(plain, adjusted, df * kept, visible, 1 / (visible * kept))

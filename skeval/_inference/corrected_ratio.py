@@ -1,0 +1,119 @@
+"""The likelihood ratio with Skovgaard's (2001) correction, for canonical links.
+
+For one coefficient it is the square of Barndorff-Nielsen's (1986) r*. With w the
+ratio on q degrees of freedom, S and J0 the score and information at the null fit
+t0, and J the information at the full fit t,
+
+    gamma = (S' J0^-1 S)^(q/2) |J0|^(1/2) / (w^(q/2 - 1) (t - t0)'S |J|^(1/2)),
+    w* = w (1 - log(gamma) / w)^2.
+
+Under separation it does not exist, and Firth's penalised ratio takes its place.
+"""
+
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from skeval._fitting.penalised import Firth
+from skeval._fitting.refits import null_fits
+from skeval._inference.base import Flags, Result, Test
+from skeval._inference.cautions import count_cautions
+from skeval._inference.intervals import Profile, search_end
+from skeval._inference.likelihood_ratio import LikelihoodRatio
+from skeval._utils.typing import Array
+from skeval.exceptions import FitError
+
+# The correction depends on where the null's maximum is, not just on its height.
+_NULL_TOLERANCE = 1e-11
+# Below this w, gamma is a ratio of rounding errors, and p is within 1e-4 of 1.
+_NO_CORRECTION = 1e-8
+
+
+def corrected(w: Array, log_gamma: Array) -> Array:
+    """Return w*, blended into w where that is under 1.
+
+    The blend r (2 - r), for r the root of w, is smooth, and keeps w* increasing in w
+    whatever the size of the correction. A correction that overshoots gives 0.
+    """
+    root = np.sqrt(np.minimum(w, 1))
+    factor = np.maximum(1 - root * (2 - root) * log_gamma / w, 0)
+    return np.where(w > _NO_CORRECTION, w * factor**2, w)
+
+
+class CorrectedRatio(LikelihoodRatio):
+    """Chi-square, with an error of order n^(-3/2) for one coefficient."""
+
+    name = "corrected_ratio"
+
+    @cached_property
+    def _firth(self) -> Firth:
+        return Firth(self.fit.likelihood)
+
+    @cached_property
+    def by_likelihood(self) -> Test:
+        """The plain ratio."""
+        return LikelihoodRatio(self.fit, self.design, self.hypotheses, self.setting)
+
+    def _correct(self, coefs: Array, w: Array, df: Array | int = 1) -> Array:
+        """Return w* for null fits with these coefficients and plain ratios."""
+        fit = self.fit.finite
+        own, white = fit.likelihood, fit.root
+        scores, information = own.local_quadratics(coefs)
+        # In units of the full fit's information, whose determinant is then 1.
+        relative, turned = white.T @ information @ white, scores @ white
+        sign, log_determinant = np.linalg.slogdet(relative)
+        relative[~(sign > 0)] = np.eye(len(white))
+        solved = np.linalg.solve(relative, turned[:, :, None])[:, :, 0]
+        log_gamma = (
+            df / 2 * np.log((turned * solved).sum(axis=1))
+            + np.where(sign > 0, log_determinant, np.nan) / 2
+            - (df / 2 - 1) * np.log(w)
+            - np.log(((fit.coef - coefs) * scores).sum(axis=1))
+        )
+        return corrected(w, log_gamma)
+
+    @cached_property
+    def result(self) -> Result:
+        """The tests. A separated hypothesis gets Firth's estimate too."""
+        estimates, errors = self.model_estimates()
+        forms, regular = np.full(len(self.df), np.nan), np.flatnonzero(~self.separated)
+        if len(regular):
+            matrices = [self.matrices[j] for j in regular]
+            coefs, maxima = null_fits(
+                self.fit, matrices, self.setting.backend, _NULL_TOLERANCE
+            )
+            found = ~np.isnan(maxima)
+            at = regular[found]
+            forms[at] = self._correct(
+                coefs[found], self.ratios(maxima[found]), self.df[at]
+            )
+        for j in np.flatnonzero(self.separated):
+            with suppress(FitError):
+                matrix, top = self.matrices[j], self._firth.maximum[0]
+                estimates[j] = matrix[0] @ top
+                errors[j] = np.linalg.norm(matrix[0] @ self._firth.root(top))
+                forms[j] = self._firth.statistic(matrix, np.zeros(len(matrix)))
+        return self.conclude(estimates, errors, forms, np.inf)
+
+    def _profile(self) -> Profile:
+        return Profile(self.fit.finite, 1.0, self.setting.backend, self._correct)
+
+    def _separated_interval(self, j: int, critical: float) -> Array:
+        def statistic(value: float) -> float:
+            return self._firth.statistic(self.matrices[j], np.array([value]))
+
+        centre, step = self.result.estimates[j], self.result.errors[j]
+        return np.array(
+            [search_end(statistic, centre, s * step, critical) for s in (-1, 1)]
+        )
+
+    def cautions(self) -> Flags:
+        """Check what no correction can mend: that counts have Poisson's variance."""
+        return (
+            count_cautions(self) if self.fit.likelihood.family.name == "poisson" else {}
+        )
+
+    def log_ratios(self, statistics: Array, df: Array | int) -> Array:
+        """Return NaN: a corrected statistic is no ratio."""
+        return statistics * np.nan

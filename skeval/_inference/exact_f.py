@@ -1,0 +1,40 @@
+"""The F test of a linear model, which is exact for normal errors."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from skeval._inference.base import Flags, Result, Test, wald_form
+from skeval._inference.cautions import model_cautions
+from skeval._utils.typing import Array
+
+
+class ExactF(Test):
+    """The likelihood is quadratic, so no refit is needed."""
+
+    name = "f"
+
+    @cached_property
+    def result(self) -> Result:
+        """The tests."""
+        fit, (estimates, errors) = self.fit, self.model_estimates()
+        forms = (estimates / errors) ** 2
+        for j in np.flatnonzero(self.df > 1):
+            factor = self.matrices[j] @ fit.root
+            covariance = factor @ factor.T * fit.dispersion
+            forms[j] = wald_form(self.matrices[j] @ fit.coef, covariance)
+        return self.conclude(estimates, errors, forms, fit.df_residual)
+
+    def intervals(self, critical: float) -> Array:
+        """Return the t intervals."""
+        return self.wald_intervals(np.sqrt(critical))
+
+    def cautions(self) -> Flags:
+        """Check the residuals for unequal variance and for skewness."""
+        return model_cautions(self)
+
+    def log_ratios(self, statistics: Array, df: Array | int) -> Array:
+        """Return the log ratios with the variance maximised too."""
+        explained = statistics * df / self.fit.df_residual
+        return self.fit.likelihood.n_obs / 2 * special.log1p(explained)

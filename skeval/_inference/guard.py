@@ -1,0 +1,57 @@
+"""A guard for t statistics against skewness.
+
+When a skewed outcome meets a rare treatment, the treated rows often miss the long
+tail. The estimate is then far out on the short side just when its sandwich is small.
+On that side t is divided by 1 + |g| min(|t|, 4) / 3, for g the estimate's skewness.
+This is the leading term of the Edgeworth expansion of t (Hall, 1992), in a form that
+is monotone and has an inverse.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skeval._utils.typing import Array
+
+# Past this t the divisor stops growing, or a huge effect could never be found.
+_CAP = 4.0
+# If the treated rows are all alike, as with no event in a linear model, the sandwich
+# can be any number of times too small. So on the short side it has a floor: this
+# many times |g| of the standard error that pooled residuals give, and at most all.
+_FLOOR_PER_SKEWNESS = 3.0
+
+
+def skewness(values: Array, counts: Array | None = None) -> Array:
+    """Return sum(v**3) / sum(v**2)**1.5 along the last axis; 0 for zeros."""
+    squares = values * values
+    weighted = squares if counts is None else squares * counts
+    third = np.einsum("...n,...n->...", weighted, values)
+    return np.nan_to_num(third / weighted.sum(axis=-1) ** 1.5)
+
+
+class Guard(NamedTuple):
+    """Each estimate's skewness, and its pooled standard error over its sandwich one."""
+
+    skew: Array
+    pooled: Array
+
+    def _floor(self) -> Array:
+        return self.pooled * np.minimum(_FLOOR_PER_SKEWNESS * np.abs(self.skew), 1)
+
+    def shrink(self, t: Array) -> Array:
+        """Return the size of the guarded statistic."""
+        size = np.abs(t)
+        divisor = np.maximum(
+            1 + np.abs(self.skew) * np.minimum(size, _CAP) / 3, self._floor()
+        )
+        return np.where(self.skew * t < 0, size / divisor, size)
+
+    def reach(self, critical: Array) -> Array:
+        """Return how many standard errors the (K, 2) ends lie from the estimates."""
+        slope = np.abs(self.skew) / 3
+        capped = critical * (1 + slope * _CAP)
+        short = np.where(capped < _CAP, critical / (1 - slope * critical), capped)
+        short = np.maximum(short, critical * self._floor())
+        # At the lower end t is positive, which is the short side if g is negative.
+        sides = self.skew < 0, self.skew > 0
+        return np.column_stack([np.where(side, short, critical) for side in sides])

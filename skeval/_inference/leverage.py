@@ -1,0 +1,300 @@
+"""The leverage test: a guarded t on Bell and McCaffrey's variance.
+
+It works on the linear model that approximates the fit. Several coefficients are
+tested one at a time, each level against the mean of all, with Bonferroni's bound.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from scipy import special
+
+from skeval._data.columns import compact
+from skeval._data.design import Design
+from skeval._data.sampling import sum_by
+from skeval._families import Family
+from skeval._inference.adjusted_loads import Loads, adjust_loads
+from skeval._inference.base import Flags, Result, Test
+from skeval._inference.exact_f import ExactF
+from skeval._inference.guard import Guard, skewness
+from skeval._inference.likelihood_ratio import LikelihoodRatio
+from skeval._inference.sandwich import CANCELLED, WaldTest
+from skeval._inference.tails import chi_square_for, log_p_values
+from skeval._utils.codes import Caution, Status
+from skeval._utils.linalg import gram, inverse_root, row_squares
+from skeval._utils.typing import Array
+
+Value = TypeVar("Value")
+# With less of a variance visible than this, units that are fitted exactly carry it.
+_LEAST_VISIBLE = 0.5
+# With under 4 degrees of freedom, p = 0.001 needs a t of 8.6 or more.
+_FEW_DEGREES = 4
+# Clusters' loads under this share of the rows' have cancelled, up to rounding.
+_BALANCED = 1e-12
+# Many small strata act as clusters do: what their clusters share is noise, not part of
+# the effect. These are the fewest strata, and the most clusters in each on average.
+_MANY_STRATA, _SMALL_STRATA = 10, 4
+# Such strata become the units for a treatment whose clusters agree within them by
+# this much. That share of the variance could be missed, at the most.
+_AGREEMENT = 0.25
+
+
+@dataclass(frozen=True)
+class _Grouping:
+    """The adjusted loads of some components, for one choice of independent units."""
+
+    members: Array  # Which components.
+    clusters: Array | None  # On all the rows, separated or not.
+    loads: Loads
+    cluster_skew: Array  # Of the loads, summed in clusters.
+
+
+@dataclass(frozen=True)
+class _Working:
+    """All that the test takes from the working model, and not from its residuals."""
+
+    scale: Array | None  # The root of each row's information; None for 1.
+    groupings: list[_Grouping]
+    row_skew: Array
+    load_squares: Array
+
+
+class _Components(NamedTuple):
+    """A t test for each component of each hypothesis; NaN where there is none."""
+
+    estimates: Array
+    errors: Array
+    df: Array
+    guard: Guard
+
+
+class Leverage(WaldTest):
+    """t on Satterthwaite's degrees of freedom, for any family and sampling design."""
+
+    name = "leverage"
+
+    @classmethod
+    def obstacle(cls, design: Design, family: Family) -> Status | None:
+        """Ask for two units. There may be fewer than coefficients."""
+        lacking = Status.TOO_FEW_CLUSTERS if design.sampling.n_units < 2 else None
+        return super().obstacle(design, family) or lacking
+
+    @cached_property
+    def by_likelihood(self) -> Test:
+        """The classical test, if the likelihood is a true one."""
+        if self.setting.robust:
+            return self
+        kind = ExactF if self.fit.likelihood.family.is_linear else LikelihoodRatio
+        return kind(self.fit, self.design, self.hypotheses, self.setting)
+
+    def _shared(self, name: str, make: Callable[[], Value]) -> Value:
+        """Linear models on one design differ in nothing but their residuals."""
+        if self.fit.likelihood.family.is_linear:
+            return self.design.once((name, id(self.hypotheses)), make)
+        return make()
+
+    @cached_property
+    def _rows(self) -> tuple[Array, Array]:
+        """The components as rows on the finite fit, and each one's hypothesis."""
+
+        def make() -> tuple[Array, Array]:
+            parts = [
+                self.hypotheses[j].components() @ self.inner[j] for j in self.testable
+            ]
+            return np.vstack(parts), self.testable.repeat([len(part) for part in parts])
+
+        return self._shared("components", make)
+
+    def _picked(self, values: Array | None) -> Array | None:
+        return None if values is None else self.fit.pick(values)
+
+    def _by_stratum(self, loads: Array, clusters: Array | None) -> Array:
+        """Mark the components whose independent units must be whole strata."""
+        strata = self._picked(self.design.sampling.strata)
+        none = np.zeros(len(loads), dtype=bool)
+        if strata is None or clusters is None:
+            return none
+        count = np.count_nonzero(np.bincount(strata))
+        if count < _MANY_STRATA or self.design.sampling.n_units > _SMALL_STRATA * count:
+            return none
+        within, whole = (
+            row_squares(sum_by(loads, codes)) for codes in (clusters, strata)
+        )
+        rows = row_squares(loads / np.sqrt(self._counts))
+        return whole - within > _AGREEMENT * (within + rows)
+
+    @cached_property
+    def _counts(self) -> Array | float:
+        counts = self._picked(self.design.sampling.frequencies)
+        return 1.0 if counts is None else counts
+
+    def _work(self) -> _Working:
+        fit, sampling = self.fit.finite, self.design.sampling
+        own, counts = fit.likelihood, self._picked(sampling.frequencies)
+        information = (
+            own.weights if own.family.is_linear else own.row_information(fit.coef)
+        )
+        columns, root = own.working_columns(fit.coef), fit.root
+        if not own.is_own_working_model:
+            root = _range_root(gram(columns.X, information))
+        Qt, u = columns.combine(root.T), self._rows[0] @ root
+        scale = None if information is None else np.sqrt(information)
+        if scale is not None:
+            Qt *= scale
+        # How much each row's Pearson residual, whose spread is 1, moves the estimates.
+        loads = u @ Qt if own.weights is None else u @ Qt * np.sqrt(own.weights)
+        each = loads if counts is None else loads / counts
+        squares = np.einsum("kn,kn->k", loads, each)
+
+        absorber, clusters = (
+            self.design.sample.absorber,
+            self._picked(sampling.clusters),
+        )
+        effects = [
+            compact(self.fit.pick(c)) for c in (absorber.distinct if absorber else ())
+        ]
+        whitener = np.broadcast_to(1.0, len(own.y)) if scale is None else scale
+        by_stratum, groupings = self._by_stratum(loads, clusters), []
+        for chosen, units in (
+            (~by_stratum, sampling.clusters),
+            (by_stratum, sampling.strata),
+        ):
+            if chosen.any():
+                codes = self._picked(units)
+                found = adjust_loads(Qt, u[chosen], whitener, codes, counts, effects)
+                skew = np.zeros(chosen.sum())
+                if codes is not None:
+                    sums = sum_by(loads[chosen], codes)
+                    skew = skewness(sums) * (
+                        row_squares(sums) > _BALANCED * squares[chosen]
+                    )
+                groupings.append(_Grouping(np.flatnonzero(chosen), units, found, skew))
+        return _Working(scale, groupings, skewness(each, counts), squares)
+
+    def _other_influence(self, grouping: _Grouping, residuals: Array) -> Array | None:
+        """Return the influence that the working model lacks: of cuts, and of shares."""
+        fit, (rows, owners) = self.fit.finite, self._rows
+        total = None
+        if not fit.likelihood.is_own_working_model:
+            whole = fit.influence(self.scores, rows[grouping.members])
+            total = self.fit.spread(whole - grouping.loads.plain * residuals)
+        if self.setting.robust and self.design.sample.subgroups is not None:
+            shares = np.zeros((len(rows), self.design.sample.n_rows))
+            for j in self.testable:
+                if (own := self.share_influence(j)) is not None:
+                    shares[owners == j] = self.hypotheses[j].components() @ own
+            total = shares[grouping.members] + (0 if total is None else total)
+        return total
+
+    def _variances(self, grouping: _Grouping, residuals: Array) -> Array:
+        sampling, adjusted = self.design.sampling, grouping.loads.adjusted
+        other = self._other_influence(grouping, residuals)
+        if other is None and grouping.clusters is None:
+            squares = residuals * residuals / self._counts
+            return np.einsum("kn,kn,n->k", adjusted, adjusted, squares)
+        values = self.fit.spread(adjusted * residuals)
+        values = values if other is None else values + other
+        if grouping.clusters is None:
+            return row_squares(sampling.sums(values))
+        return row_squares(sum_by(values, grouping.clusters))
+
+    @cached_property
+    def _components(self) -> _Components:
+        fit, working = self.fit.finite, self._shared("working", self._work)
+        rows, counts = self._rows[0], self._picked(self.design.sampling.frequencies)
+        residuals = self.scores
+        if working.scale is not None:
+            residuals = np.nan_to_num(residuals / working.scale, posinf=0, neginf=0)
+        weights = fit.likelihood.weights
+        noise = residuals if weights is None else residuals / np.sqrt(weights)
+        n = len(noise) if counts is None else counts.sum()
+        noise = noise - (noise.sum() if counts is None else noise @ counts) / n
+        pooled = (
+            working.load_squares
+            * (noise @ (noise if counts is None else noise * counts))
+            / n
+        )
+        skew = working.row_skew * skewness(noise, counts) * np.sqrt(n)
+
+        variances, df = np.empty((2, len(rows)))
+        for grouping in working.groupings:
+            at, loads = grouping.members, grouping.loads
+            found = self._variances(grouping, residuals) * loads.inflation
+            sound = (loads.visible >= _LEAST_VISIBLE) & (
+                found > CANCELLED**2 * pooled[at]
+            )
+            variances[at], df[at] = np.where(sound, found, np.nan), loads.df
+            if (codes := self._picked(grouping.clusters)) is not None:
+                sizes = np.bincount(codes, counts)
+                means = (
+                    np.bincount(codes, noise * self._counts)[sizes > 0]
+                    / sizes[sizes > 0]
+                )
+                own = (
+                    grouping.cluster_skew
+                    * skewness(means - means.mean())
+                    * len(means) ** 0.5
+                )
+                skew[at] = np.where(np.abs(own) > np.abs(skew[at]), own, skew[at])
+        guard = Guard(skew, np.sqrt(pooled / variances))
+        return _Components(rows @ fit.coef, np.sqrt(variances), df, guard)
+
+    @cached_property
+    def _tests(self) -> tuple[Result, Array]:
+        """Return the tests, and the component that decides each."""
+        errors, statistics, df, log_p = np.full((4, len(self.df)), np.nan)
+        deciding = np.zeros(len(self.df), dtype=int)
+        if len(at := self.testable):
+            parts, owners = self._components, self._rows[1]
+            squares = parts.guard.shrink(parts.estimates / parts.errors) ** 2
+            own_log_p = log_p_values(squares, np.ones(len(squares)), parts.df)
+            order = np.lexsort((own_log_p, owners))  # NaN comes last.
+            deciding[at] = best = order[np.searchsorted(owners, at)]
+            tested = np.bincount(owners, ~np.isnan(own_log_p))[at]
+            log_p[at] = np.minimum(own_log_p[best] + np.log(tested), 0)
+            errors[at], df[at] = parts.errors[best], parts.df[best]
+            statistics[at] = np.where(tested, squares[best], np.nan)
+        found = statistics, self.df, df, log_p, self.statuses(statistics)
+        return Result(self.model_estimates()[0], errors, *found), deciding
+
+    @property
+    def result(self) -> Result:
+        """The tests. Of several components, the one with the least p is shown."""
+        return self._tests[0]
+
+    def on_common_scale(self) -> tuple[Array, float]:
+        """Return the chi-square statistics that have the same p-values."""
+        return chi_square_for(self.result.log_p_values, self.df), np.inf
+
+    def intervals(self, critical: float) -> Array:
+        """Invert the guarded t."""
+        result, deciding = self._tests
+        tail = special.chdtrc(1, critical) / 2
+        guard = Guard(*(values[deciding] for values in self._components.guard))
+        return self.wald_intervals(
+            guard.reach(-special.stdtrit(result.df_denominator, tail))
+        )
+
+    def cautions(self) -> Flags:
+        """Say where the test has almost no power, or leaves a level out."""
+        parts, owners, size = self._components, self._rows[1], len(self.df)
+        untested = np.isnan(parts.errors)
+        powerful = np.bincount(owners, ~untested & (parts.df >= _FEW_DEGREES), size)
+        return {
+            Caution.LOW_POWER: powerful == 0,
+            Caution.PARTLY_ESTIMABLE: np.bincount(owners, untested, size) > 0,
+        }
+
+    def unit_influence(self, values: Array) -> Array:
+        """Sum within clusters, which this test does not centre in their strata."""
+        return self.design.sampling.sums(values)
+
+
+def _range_root(information: Array) -> Array:
+    """Return `inverse_root` on the directions that the columns span."""
+    values, vectors = np.linalg.eigh(information)
+    spanned = vectors[:, values > _BALANCED * values[-1]]
+    return spanned @ inverse_root(spanned.T @ information @ spanned)

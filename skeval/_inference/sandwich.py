@@ -1,0 +1,108 @@
+"""Wald tests on the sandwich variance, as R's survey::svyglm makes them."""
+
+from functools import cached_property
+
+import numpy as np
+
+from skeval._data.design import Design
+from skeval._families import Family
+from skeval._inference.base import Flags, Result, Test, wald_form
+from skeval._inference.cautions import robust_cautions
+from skeval._utils.codes import Status
+from skeval._utils.linalg import row_squares
+from skeval._utils.typing import Array
+
+# The effective count when one cluster or row carries nine tenths of a variance.
+_ONE_UNIT = 1.25
+#: Scores cancel within clusters that have coefficients of their own. A standard error
+#: under this share of the model's is what rounding leaves of them.
+CANCELLED = 1e-6
+
+
+class WaldTest(Test):
+    """A test that needs a finite estimate, away from any boundary."""
+
+    failure = Status.TOO_FEW_CLUSTERS
+
+    @property
+    def testable(self) -> Array:
+        """The positions of the hypotheses that have such an estimate."""
+        return np.flatnonzero(~(self.separated | self.fit.on_boundary))
+
+    def statuses(self, statistics: Array) -> list[Status]:
+        """Name separation and the boundary as the reasons that they are."""
+        edge = Status.BOUNDARY if self.fit.on_boundary else None
+        pairs = zip(self.separated, super().statuses(statistics), strict=True)
+        return [Status.SEPARATION if gone else edge or own for gone, own in pairs]
+
+
+class Sandwich(WaldTest):
+    """F on the sampling design's own variance and degrees of freedom."""
+
+    name = "sandwich"
+
+    @classmethod
+    def obstacle(cls, design: Design, family: Family) -> Status | None:
+        """Ask for a degree of freedom too."""
+        df = design.sampling.rule(design.n_coefs, design.sample.absorber)[1]
+        lacking = Status.TOO_FEW_CLUSTERS if df < 1 else None
+        return super().obstacle(design, family) or lacking
+
+    def _expected_carriers(self) -> Array:
+        """Count the units that carry each test, from the residuals that are expected.
+
+        Real residuals cannot show a unit that carries a test alone: its own is zero.
+        """
+        fit, sampling = self.fit.finite, self.design.sampling
+        spread = fit.likelihood.row_information(fit.coef)
+        if sampling.weights is not None:
+            spread = spread * self.fit.pick(sampling.weights)
+        counts, columns = (
+            np.full(len(self.df), np.nan),
+            fit.likelihood.working_columns(fit.coef),
+        )
+        for j in self.testable:
+            spreads = (
+                columns.combine(self.inner[j] @ fit.root @ fit.root.T) * spread**0.5
+            )
+            counts[j] = sampling.expected_carriers(self.fit.spread(spreads))
+        return counts
+
+    @cached_property
+    def _tests(self) -> tuple[Result, Array]:
+        """Return the tests, and for each the lesser of its expected and seen units."""
+        fit, design, sampling = self.fit, self.design, self.design.sampling
+        if fit.likelihood.family.is_linear:  # Then the design alone decides.
+            carriers = design.once(
+                ("carriers", id(self.hypotheses)), self._expected_carriers
+            )
+        else:
+            carriers = self._expected_carriers()
+        carriers, (forms, errors) = carriers.copy(), np.full((2, len(self.df)), np.nan)
+        factor, df = sampling.rule(design.n_coefs, design.sample.absorber)
+        for j in np.flatnonzero(carriers > _ONE_UNIT):
+            estimate, values = self.row_influence(int(j))
+            totals = sampling.totals(values)
+            covariance = factor * sampling.covariance(values, totals)
+            modelled = row_squares(self.inner[j] @ fit.finite.root) * fit.dispersion
+            if (np.diag(covariance) > CANCELLED**2 * modelled).all():
+                forms[j], errors[j] = (
+                    wald_form(estimate, covariance),
+                    covariance[0, 0] ** 0.5,
+                )
+            if not np.isnan(forms[j]):
+                carriers[j] = min(carriers[j], sampling.seen_carriers(totals))
+        return self.conclude(self.model_estimates()[0], errors, forms, df), carriers
+
+    @property
+    def result(self) -> Result:
+        """The tests."""
+        return self._tests[0]
+
+    def intervals(self, critical: float) -> Array:
+        """Return the Wald intervals."""
+        return self.wald_intervals(np.sqrt(critical))
+
+    def cautions(self) -> Flags:
+        """Check that enough clusters or rows carry each variance."""
+        return robust_cautions(self, self._tests[1])

@@ -1,0 +1,297 @@
+"""Work through runs of consecutive specifications, which share what they can."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skeval._analysis.correlation import Replay
+from skeval._analysis.details import Record
+from skeval._analysis.influence import (
+    Influence,
+    Solved,
+    Visitor,
+    different_data,
+)
+from skeval._analysis.plan import PROGRESS_STEPS
+from skeval._analysis.sharing import SharedWorkspace
+from skeval._analysis.tabulate import as_rows, as_table, blank_rows
+from skeval._analysis.workspace import Solution
+from skeval._data.columns import cross, read_column
+from skeval._data.dataset import Reader
+from skeval._data.header import ROLES
+from skeval._data.hypotheses import plan_keys
+from skeval._results.columns import KEYS
+from skeval._results.wording import warn_about
+from skeval._testers.base import intercepting
+from skeval._testers.grid import Specification
+from skeval._testers.job import (
+    analyse,
+    find_effects,
+    find_roles,
+    make_plan,
+    strategy_of,
+)
+from skeval._testers.pipelines import Feeder, GridError
+from skeval._testers.single import EValueTester
+from skeval._utils.checks import without_cells
+from skeval._utils.codes import Status
+from skeval._utils.linalg import blocks
+from skeval._utils.notices import Notice, exclusive, listening
+from skeval._utils.parallel import count_workers, numerics, stream_tasks
+from skeval._utils.typing import Array
+
+#: What a specification may raise and yet leave the others to finish.
+_FAILURES = ValueError, ArithmeticError, LookupError
+_LONGEST_RUN = 4096  # Each run starts afresh, so its caches stay small.
+_RUNS_PER_WORKER = 6  # Enough to even out specifications of unequal cost.
+_INFLUENCE_CELLS = 2**23  # that a worker sends back at once
+
+
+class Inputs(NamedTuple):
+    """What every run of a grid needs, and a cluster gets once."""
+
+    estimator: Any
+    X: Any
+    y: Any
+    level: float | None = None  # If given, e-intervals at it are all that is wanted.
+
+
+#: Specifications, by their number in the grid.
+Run = dict[int, Specification]
+
+
+def cut(
+    specifications: Run,
+    n_jobs: int | None,
+    verbose: int = 0,
+    longest: int = _LONGEST_RUN,
+) -> list[Run]:
+    """Cut specifications into runs, finely enough for workers and a progress bar."""
+    workers, items = count_workers(n_jobs), list(specifications.items())
+    pieces = max(
+        workers * _RUNS_PER_WORKER if workers > 1 else 1,
+        PROGRESS_STEPS if verbose else 1,
+    )
+    return [
+        dict(items[part])
+        for part in blocks(len(items), min(-(-len(items) // pieces), longest))
+    ]
+
+
+@dataclass
+class Harvest:
+    """What some specifications gave. Tables and solutions go by their numbers."""
+
+    results: dict[int, Array] = field(default_factory=dict)
+    contrasts: dict[int, Array] = field(default_factory=dict)
+    solutions: dict[int, Mapping[int, Solution]] = field(default_factory=dict)
+    #: Each error, with its message as it may be stored.
+    errors: dict[int, tuple[Exception, str]] = field(default_factory=dict)
+    failures: dict[str, None] = field(default_factory=dict)
+    notices: dict[Notice, None] = field(default_factory=dict)
+    record: Record = field(default_factory=Record)
+
+    def merge(self, other: "Harvest") -> None:
+        """Add what other specifications gave."""
+        for name in (
+            "results",
+            "contrasts",
+            "solutions",
+            "errors",
+            "failures",
+            "notices",
+        ):
+            getattr(self, name).update(getattr(other, name))
+        self.record.merge(other.record)
+
+
+def _check_none(specification: Specification, reader: Reader) -> None:
+    """Refuse None for a role that has prefixes, where it would change nothing."""
+    unset = {k.rpartition("__")[2] for k, v in specification.sets.items() if v is None}
+    for role in reader.header.roles if unset else ():
+        if role not in (None, "treatment", "subset") and ROLES[role or ""] in unset:
+            raise GridError(
+                f"None for {ROLES[role or '']} in the grid would still use the "
+                f"{role}__ columns of X. Write [] for no columns."
+            )
+
+
+def _fit_subclass(
+    tester: EValueTester, reader: Reader, level: float | None
+) -> tuple[Any, Array, Array]:
+    """Fit a tester through its public methods, which may be its own."""
+    with intercepting(tester, silence=True) as caught:
+        tester.fit(*reader.given)
+    table = tester.evidence_.results
+    if level is not None:
+        ends = tester.confidence_intervals(*reader.given, level)
+        table = table.assign(ci_low=ends["ci_low"], ci_high=ends["ci_high"])
+    return caught.analysis, as_rows(table), as_rows(tester.contrasts_)
+
+
+def _fit_one(
+    feeder: Feeder,
+    workspace: SharedWorkspace,
+    level: float | None,
+    number: int,
+    specification: Specification,
+    harvest: Harvest,
+) -> None:
+    with exclusive():
+        tester, reader = feeder.feed(specification)
+        _check_none(specification, reader)
+        if type(tester) is EValueTester:
+            analysis = analyse(tester, reader, level=level, workspace=workspace)
+            results, contrasts, _ = analysis.findings.tables[0]
+        else:
+            analysis, results, contrasts = _fit_subclass(tester, reader, level)
+        failures = analysis.findings.failures if analysis else []
+        if tester.on_error == "raise" and (results["status"] != Status.OK.value).any():
+            warn_about(as_table(results), "raise", failures)
+    harvest.results[number], harvest.contrasts[number] = results, contrasts
+    harvest.failures |= dict.fromkeys(failures)
+    if analysis:
+        harvest.solutions[number] = analysis.findings.solutions
+        analysis.add_to(harvest.record)
+
+
+def fit_run(inputs: Inputs, run: Run) -> Harvest:
+    """Fit some specifications. One that raises leaves its error."""
+    feeder, workspace, harvest = Feeder(*inputs[:3]), SharedWorkspace(), Harvest()
+    with listening(quiet=True) as heard:
+        for number, specification in run.items():
+            try:
+                _fit_one(
+                    feeder, workspace, inputs.level, number, specification, harvest
+                )
+            except _FAILURES as error:
+                if (
+                    isinstance(error, GridError)
+                    or feeder.tester(specification).on_error == "raise"
+                ):
+                    raise
+                names = set(map(str, getattr(inputs.X, "columns", ())))
+                harvest.errors[number] = (
+                    error.with_traceback(None),
+                    without_cells(error, names),
+                )
+    harvest.notices = dict.fromkeys(heard)
+    return harvest
+
+
+def planned_rows(feeder: Feeder, specification: Specification, similar: Array) -> Array:
+    """Name a failed specification's hypotheses, as far as it can be read.
+
+    What cannot be read is taken from the rows of a similar specification.
+    """
+    tester = feeder.tester(specification)
+    outcomes, treatments, effects, levels = (
+        list(dict.fromkeys(similar[k])) for k in KEYS
+    )
+    levels = [level for level in levels if level is not None and level == level]
+    if isinstance(tester.treatments, str | list):
+        treatments = list(np.array(tester.treatments, dtype=object, ndmin=1))
+    with suppress(*_FAILURES):
+        reader = Reader(feeder.X, feeder.y)
+        outcomes = [
+            reader.outcome_names[at] for at in reader.find_outcomes(tester.outcomes)
+        ]
+    with suppress(*_FAILURES), listening(quiet=True):
+        reader = feeder.feed(specification)[1]
+        roles = find_roles(tester, reader.header)[0]
+        treatments = [c.name for c in roles if c.role == "treatment"]
+        groups = [c for c in roles if c.role == "subgroup"]
+        effects = list(find_effects(tester.effects, bool(groups)))
+        read = [
+            read_column(reader.X.iloc[:, c.positions[0]], c.name, c.role)
+            for c in groups
+        ]
+        levels = list(getattr(cross(read), "levels", ()))
+    keys = [
+        (y, *key)
+        for y in outcomes
+        for x in treatments
+        for key in plan_keys(x, levels, effects)
+    ]
+    rows = blank_rows(len(keys))
+    for name, labels in zip(KEYS, zip(*keys, strict=True), strict=True):
+        rows[name] = np.fromiter(labels, dtype=object)
+    rows["status"] = Status.SPECIFICATION_FAILED.value
+    return rows
+
+
+class _Place(NamedTuple):
+    """A fitted specification, and where its rows are in the results."""
+
+    specification: Specification
+    solutions: Mapping[int, Solution]
+    rows: range
+
+
+def _solved(feeder: Feeder, place: _Place) -> Solved:
+    with exclusive():
+        tester, reader = feeder.feed(place.specification)
+        if type(tester) is EValueTester:
+            plan = make_plan(tester, reader)[0]
+        else:  # Its own `fit` may change the data, and so has to run again.
+            plan = _fit_subclass(tester, reader, None)[0].request.plan
+    if plan.size != len(place.rows):
+        raise different_data()
+    return Solved(plan, place.solutions, strategy_of(tester))
+
+
+def _visit(inputs: Inputs, places: list[_Place], visitor: Visitor) -> None:
+    feeder, workspace = Feeder(*inputs[:3]), SharedWorkspace()
+    with listening(quiet=True):
+        for place in places:
+            _solved(feeder, place).visit(visitor, workspace, place.rows.start)
+
+
+def _collect(inputs: Inputs, places: list[_Place]) -> list[Influence]:
+    found: list[Influence] = []
+    _visit(inputs, places, found.append)
+    return found
+
+
+class GridReplay(Replay):
+    """The replay of a grid. It holds one specification's influences at a time."""
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        specifications: list[Specification],
+        harvest: Harvest,
+        df: Array,
+        n_jobs: int | None,
+    ) -> None:
+        super().__init__(df, harvest.record.n_rows)
+        self.inputs, self.n_jobs, self.places, start = inputs, n_jobs, [], 0
+        self.complete = len(harvest.solutions) + len(harvest.errors) == len(
+            specifications
+        )
+        for number, specification in enumerate(specifications):
+            rows = range(start, start := start + len(harvest.results[number]))
+            if harvest.solutions.get(number):
+                self.places.append(
+                    _Place(specification, harvest.solutions[number], rows)
+                )
+
+    def visit(self, visitor: Visitor) -> None:
+        """Go through the specifications once more."""
+        workers = count_workers(self.n_jobs)
+        if workers == 1:
+            with numerics():
+                for part in blocks(len(self.places), _LONGEST_RUN):
+                    _visit(self.inputs, self.places[part], visitor)
+            return
+        cells = self.df.sum() * self.n_rows // max(len(self.places), 1)
+        longest = min(
+            _INFLUENCE_CELLS // max(cells, 1), -(-len(self.places) // workers)
+        )
+        runs = [self.places[part] for part in blocks(len(self.places), longest)]
+        for found in stream_tasks(_collect, self.inputs, runs, self.n_jobs):
+            for influence in found:
+                visitor(influence)

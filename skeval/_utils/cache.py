@@ -1,0 +1,27 @@
+"""A cache that forgets what was used least recently."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+Value = TypeVar("Value")
+
+
+class Recent:
+    """Keeps values until their costs pass `capacity`, and always the last one."""
+
+    def __init__(self, capacity: float) -> None:
+        self.capacity = capacity
+        self.entries: dict[Hashable, tuple[Any, float]] = {}
+        self.spent = 0.0
+
+    def get(self, key: Hashable, make: Callable[[], Value], cost: float = 1) -> Value:
+        """Return the value of a key, from `make` if it is not kept."""
+        if key in self.entries:
+            entry = self.entries.pop(key)
+        else:
+            entry = make(), cost
+            self.spent += cost
+        self.entries[key] = entry
+        while self.spent > self.capacity and len(self.entries) > 1:
+            self.spent -= self.entries.pop(next(iter(self.entries)))[1]
+        return entry[0]
