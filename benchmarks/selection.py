@@ -239,6 +239,7 @@ def cpu_seconds(function, *arguments):
 def speed(runs=50):
     """Time each selector's fit, given the correlation, beside SciPy's BH."""
     rows = []
+    skeval.AdaptiveEBH().fit(tested_output(0, 40, 40, borderline=False))  # Warm up.
     for size, n_findings in [(40, 40), (40, 5), (40, 1)] + [
         (5000, n) for n in (5000, 50, 5, 1)
     ]:

@@ -12,7 +12,12 @@ from skeval import BY, AdaptiveEBH, ConditionalEBH, EValueTester, Multiverse
 from skeval.datasets import make_multiverse
 from skeval.exceptions import InputError, SelectionWarning, StatusWarning
 from skeval.procedures import _paths, adaptive_ebh, ebh
-from skeval.procedures._adaptive import adaptive_e_values, expected_share
+from skeval.procedures._adaptive import (
+    _by_theorem_bound,
+    _Calibration,
+    adaptive_e_values,
+    expected_share,
+)
 from skeval.procedures._paths import Path, bh_bars, select_between
 from skeval.procedures._scores import make_family
 from skeval.procedures._shrinkage import shrunk
@@ -88,6 +93,41 @@ def test_e_values_equal_those_of_a_fine_grid(groups):
                 assert earned[i] == pytest.approx(expected, abs=1e-6), (seed, i)
                 close_calls += [ratio < 1] * bool(0.7 < ratio < 1.4)
     assert set(close_calls) == {True, False}
+
+
+@pytest.mark.parametrize("groups", [SINGLE, TIED], ids=["single", "tied"])
+def test_integrals_and_their_quick_bound_against_a_fine_grid(groups):
+    alpha, kinds = 0.3, set()
+    for seed in range(8):
+        z, correlation = scores(seed, groups)
+        family = make_family(z, correlation, groups)
+        p, size = family.p, len(family)
+        level = alpha / np.sum(1 / np.arange(1, size + 1))
+        bars = bh_bars(level, size), bh_bars(alpha / 2, size)
+        passes = _Calibration(family, level, *bars).passes
+        for i in np.flatnonzero((p <= alpha) & (p > 0.01)):
+            (seen,), _ = rank_and_guess(p[None], i, alpha)
+            path = redrawn(z, correlation, groups, i, alpha * MIDPOINTS)
+            ranks, guesses = rank_and_guess(path, i, alpha)
+            integral, in_by = alpha * np.mean((ranks <= seen) / guesses), seen < 1
+            assert passes(Path.through(family, i), i, in_by, integral * 1.02)
+            assert not passes(Path.through(family, i), i, in_by, integral / 1.02)
+            kinds.add(in_by)
+    assert kinds == {True, False}
+
+
+def test_the_quick_bound_is_the_worst_case_of_by():
+    # Four steps of 0.01. The k-th is rejected among k or more.
+    bound = _by_theorem_bound(np.array([0.004, 0.019, 0.025, 0.04]), 0.04)
+    np.testing.assert_allclose(bound, np.array([0.4, 3 / 2, 11 / 6, 25 / 12]) / 100)
+
+
+@pytest.mark.parametrize("size", [2, 3, 4])
+def test_the_least_budget_pays_for_a_lone_discovery_of_by(size):
+    bar = 0.05 / size / np.sum(1 / np.arange(1, size + 1))
+    for factor in (0.999, 1.03):
+        z = np.r_[stats.norm.isf(bar * factor / 2), np.zeros(size - 1)]
+        assert adaptive_ebh(z, np.eye(size))[0] == (factor < 1)
 
 
 def test_thresholds_under_independence():

@@ -131,6 +131,16 @@ def _by_theorem_bound(p: Array, by_level: float) -> Array:
     return np.minimum(p, width * np.cumsum(1 / np.arange(1, len(p) + 1))[step - 1])
 
 
+def _fixed_part(size: int) -> float:
+    """Return the part of the even budget that a hypothesis keeps, whatever the data.
+
+    It is just enough that the least budget pays for a lone discovery of BY. From
+    four hypotheses up, that takes none.
+    """
+    needed = 1 / (harmonic(size) * (1 - _RESERVE) * SLACK**2)
+    return float(np.clip((needed - (1 - _LIKELY_NULL)) / _LIKELY_NULL, 0, 1))
+
+
 def _earned_e_values(
     family: Family, classes: Array, alpha: float, verbose: int
 ) -> Array:
@@ -142,7 +152,7 @@ def _earned_e_values(
     )
     in_by, in_bh = bh(p, by_level), bh(p, bh_level)
     at_most = np.where(in_by, _by_theorem_bound(p, by_level), np.inf)
-    even_budget = (1 - _RESERVE) * alpha / size
+    even_budget, fixed = (1 - _RESERVE) * alpha / size, _fixed_part(size)
     median_squares = radius_at(np.full(size, _LIKELY_NULL), family.df) ** 2
     # Whenever it is a likely null, a hypothesis has at least the even budget.
     earned = at_most <= even_budget * (1 - _LIKELY_NULL)
@@ -150,7 +160,7 @@ def _earned_e_values(
         path, members = Path.through(family, i), np.flatnonzero(classes == classes[i])
         place = int(members.searchsorted(i))
         share = expected_share(path[members], place, median_squares[members])
-        budget = even_budget * len(members) * share
+        budget = even_budget * (fixed + (1 - fixed) * len(members) * share)
         earned[i] = at_most[i] <= budget or calibration.passes(
             path, i, in_by[i], budget
         )
