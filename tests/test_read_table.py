@@ -301,6 +301,12 @@ def test_identifiers_stay_apart(read):
     assert read("\n".join(["a", *names]))["a"].tolist() == names
 
 
+def test_a_title_is_found_above_rows_that_are_mostly_empty(read):
+    with pytest.warns(SkevalWarning, match="names on line 2"):
+        frame = read("Title\na,b,c\nx,,\ny,,NA\nz,,\nw,v,\nu,,\n")
+    assert frame.count().to_dict() == {"a": 5, "b": 1, "c": 0}
+
+
 def test_names_match_in_any_case(read):
     frame = read("Sitting Hours,AGE,junk\n1,2,3\n", usecols=["age", "sitting_hours"])
     assert frame.to_dict("list") == {"age": [2], "sitting_hours": [1]}

@@ -144,20 +144,13 @@ def _whole(cells: pa.Array) -> pa.Array:
     return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
 
 
-def _as_witness(floats: pa.Array, decimal: str) -> Reading:
-    """Let a column that is floats already have its say on the decimal mark."""
-    first = floats[: _SAMPLE_RUNS * _RUN_LENGTH].drop_null().to_pylist()
-    texts = [repr(value).replace(".", decimal) for value in first]
-    return Reading({decimal: floats}, pa.array(texts, pa.string()))
-
-
 def _interpret(
     name: str, table: Cells, options: Conversion, report: Report
 ) -> pd.Series | Reading:
     """Return a column's values, or its readings if the decimal mark may matter."""
     cells = table.columns[name]
     if pa.types.is_floating(cells.type):
-        return _as_witness(cells, table.decimal)
+        return Reading({table.decimal: cells}, cells)
     if not is_text(cells):
         return to_series(cells)
     missing = [*options.na_values.get(name, ()), *table.gaps]

@@ -19,6 +19,8 @@ from skeval.exceptions import InputError
 
 #: The header, and the separator, are judged from this many rows.
 SAMPLE_ROWS = 100
+# Whether a column holds numbers, and so has no number for a name, is judged from these.
+_TYPICAL_ROWS = 20
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.I)
 
 
@@ -71,7 +73,7 @@ class Cells:
 def _number_columns(rows: Sequence[Row]) -> set[int]:
     """Return the positions at which most of the filled cells are numbers."""
     filled, numbers = Counter[int](), Counter[int]()
-    for row in rows:
+    for row in rows[:_TYPICAL_ROWS]:
         filled.update(at := row.filled)
         numbers.update(i for i in at if looks_numeric(row.cells[i]))
     return {at for at, count in numbers.items() if count > filled[at] / 2}
@@ -112,7 +114,9 @@ def find_header(sample: Sequence[Row], layout: Layout, report: Report) -> Row:
     used = {at for at, count in counts.items() if count > len(sample) / 2}
     # R and pandas write an index first, with no name.
     needed = used - {0} or used
-    at = next((i for i, row in enumerate(sample) if row.filled >= needed), 0)
+    half = max(len(row.filled) for row in sample) / 2
+    fits = (row.filled >= needed and len(row.filled) > half for row in sample)
+    at = next((i for i, fit in enumerate(fits) if fit), 0)
     header = sample[at]
     for row in sample[:at]:
         if len(row.filled) > max(1, len(header.filled) / 2):

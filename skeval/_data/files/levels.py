@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from skeval._data.columns import _MISSING_WORDS, MAX_CONTROL_CATEGORIES, plain_text
 from skeval._data.files.layout import is_blank
+from skeval._data.files.numbers import USUAL_GAPS
 from skeval._data.files.report import Report
 from skeval._utils.checks import listing
 
@@ -75,7 +76,7 @@ def read_levels(
     if len(written) > MAX_CONTROL_CATEGORIES:  # Identifiers, or free text.
         return blank_to_null(pc.utf8_trim_whitespace(cells), missing).to_pandas()
     texts = blank_to_null(written, missing).to_pylist()
-    if not any(texts):
+    if all(text.strip().casefold() in USUAL_GAPS for text in texts if text):
         return pd.Series(float("nan"), index=range(len(cells)))
     spelt = _spellings(name, list(filter(None, texts)), cells, report)
     if gaps := sorted(

@@ -111,6 +111,9 @@ class Reading:
     @property
     def example(self) -> str:
         """The first cell with a point or a comma."""
+        if pa.types.is_floating(self.cells.type):  # They were read on the way in.
+            (decimal,) = self.values
+            return repr(self.cells.drop_null()[0].as_py()).replace(".", decimal)
         marked = self.cells.filter(pc.match_substring_regex(self.cells, "[.,]"))
         return marked[0].as_py() if len(marked) else ""
 

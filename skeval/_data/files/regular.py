@@ -4,6 +4,7 @@ Arrow splits it, and reads on the way the columns that are plainly numbers. Any 
 that might be read otherwise from its text is left as text.
 """
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
@@ -11,9 +12,16 @@ import pyarrow as pa
 import pyarrow.csv
 
 from skeval._data.files.layout import Row, empty_rows, loose_name
-from skeval._data.files.numbers import read_numbers
 
 _GAPS = ["", "NA", "NaN", "nan"]
+# Leading zeros are left out, since they may tell codes apart.
+_WHOLE = r"-?(0|[1-9][0-9]*)"
+_INTEGER = re.compile(_WHOLE)
+_FLOATS = {
+    mark: re.compile(rf"{_WHOLE}([{mark}][0-9]+)?(e[-+]?[0-9]+)?", re.I)
+    for mark in ".,"
+}
+_MAY_BE_THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
 class Shortcut(NamedTuple):
@@ -31,12 +39,18 @@ def _number_columns(
     found = {}
     for at, cells in enumerate(zip(*(row.cells for row in sample), strict=False)):
         texts = [cell.strip() for cell in cells if cell.strip() not in _GAPS]
-        codes = any(t[0] == "0" and t[1:2] not in ("", ".", ",") for t in texts)
-        if at >= len(header.cells) or codes or loose_name(header.cells[at]) in kept:
+        if not texts or at >= len(header.cells):
             continue
-        if reading := read_numbers(pa.array(texts, pa.string()), shortcut.marks):
-            (decimal, values), *others = reading.values.items()
-            found[at] = "" if others or pa.types.is_integer(values.type) else decimal
+        if kept and loose_name(header.cells[at]) in kept:
+            continue
+        if all(map(_INTEGER.fullmatch, texts)):
+            found[at] = ""
+        for mark in shortcut.marks:
+            proves = any(
+                mark in t and not _MAY_BE_THOUSANDS.fullmatch(t) for t in texts
+            )
+            if proves and all(map(_FLOATS[mark].fullmatch, texts)):
+                found[at] = mark
     return found
 
 
