@@ -32,6 +32,8 @@ _SEP_LINE = re.compile(rb'"?sep=([^\r\n])"?[,;\t]*(?=[\r\n])', re.I)
 # A wide file's separator and header are judged from no more than about this many cells.
 _SAMPLE_CELLS = 50_000
 _MIN_SAMPLE_ROWS = 10
+# How a file uses quotation marks is judged from this many bytes.
+_START = 2**20
 
 
 def _rows(data: bytes, sep: str, padded: bool, strict: bool = True) -> Iterator[Row]:
@@ -96,9 +98,9 @@ def _find_separator(data: bytes, layout: Layout) -> str:
 def _quoted_gaps(data: bytes, header: Row) -> tuple[str, ...]:
     """Find R's convention: all text is in quotes, so that a bare NA is missing."""
     quoted = header.line == 1 and all(
-        f'"{name}"'.encode() in data[: 2**20] for name in header.cells[:SAMPLE_ROWS]
+        f'"{name}"'.encode() in data[:_START] for name in header.cells[:SAMPLE_ROWS]
     )
-    return ("NA",) if quoted and b"NA" in data and b'"NA"' not in data else ()
+    return ("NA",) if quoted and b'"NA"' not in data else ()
 
 
 def split_text(
@@ -128,7 +130,7 @@ def split_text(
     # stand before a quotation mark. Otherwise they are a part of the cell.
     plain = next(r for r in _rows(data, sep, False, False) if r.line >= header.line)
     padded = sep == " " or all(cell.startswith(" ") for cell in plain.cells[1:])
-    padded |= b'"' in data and f'{sep} "'.encode() in data
+    padded |= f'{sep} "'.encode() in data[:_START]
     regular = None
     one_line = not any("\n" in c or "\r" in c for row in sample for c in row.cells)
     if one_line and not padded and max(layout.skipped or [0]) <= header.line:

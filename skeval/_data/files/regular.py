@@ -8,6 +8,7 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
@@ -99,7 +100,8 @@ def split_regular(
     except pa.ArrowInvalid:
         return None
     if b'"' in data:  # A quotation mark that is not closed swallows lines.
-        lines = data.count(b"\n") + (not data.endswith(b"\n"))
+        breaks = np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))
+        lines = breaks + (not data.endswith(b"\n"))
         if len(columns[0]) != lines - header.line:
             return None
     return columns, decimal
