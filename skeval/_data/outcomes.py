@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skeval._data.columns import MAX_LEVELS, Column, plain_text, read_column, spell
-from skeval._families import Family, resolve_family
+from skeval._families import Family, Fractional, resolve_family
 from skeval._utils.checks import listing, quoting
 from skeval._utils.typing import Array
 from skeval.exceptions import InputError
@@ -163,8 +163,9 @@ def read_outcome(
     if share and resolved.name == "binomial":
         if trials:
             _check_successes(column, trials)
-        if trials or np.fmin.reduce(column.values) < np.fmax.reduce(column.values):
             return Outcome(name, column.values, resolved, is_share=True)
+        if np.fmin.reduce(column.values) < np.fmax.reduce(column.values):
+            return Outcome(name, column.values, Fractional.of(resolved), is_share=True)
     if binary and (resolved.name == "binomial" or column.levels):
         column, event = binary
         event = bool(event) if series.dtype.kind == "b" else event

@@ -1,5 +1,7 @@
 """Likelihoods of 0/1 outcomes, from the linear predictor so that tails are exact."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import special
 
@@ -12,6 +14,17 @@ _MAX_LOG_ODDS = 700
 # Under the cloglog link, a row with y = 0 already costs 1e13 at the upper end, and
 # below the lower one log(1 - exp(-exp(eta))) is eta to the last digit.
 _CLOGLOG_RANGE = -35, 30
+# With this many values, it pays to take one log for so many factors.
+_MANY, _FACTORS = 4096, 16
+
+
+def _log_product(factors: Array) -> Array:
+    """Return the sum of the logs along the last axis."""
+    whole = factors.shape[-1] // _FACTORS * _FACTORS
+    products = (
+        factors[..., :whole].reshape(*factors.shape[:-1], _FACTORS, -1).prod(axis=-2)
+    )
+    return np.log(products).sum(axis=-1) + np.log(factors[..., whole:].prod(axis=-1))
 
 
 class _Binary(Family):
@@ -30,15 +43,23 @@ class Logit(_Binary):
     ) -> tuple[Array, Array]:
         against = 1 - 2 * y
         odds = eta * against  # The log odds of the outcome that did not happen.
+        largest = odds.max(initial=0)
         beyond: Array | float = 0.0
-        if odds.max(initial=0) > _MAX_LOG_ODDS:
+        if largest > _MAX_LOG_ODDS:
             beyond = total(np.maximum(odds - _MAX_LOG_ODDS, 0), weights)
             np.minimum(odds, _MAX_LOG_ODDS, out=odds)
         np.exp(odds, out=odds)
-        work = np.log1p(odds)
-        log_likelihood = -total(work, weights) - beyond
-        odds /= np.subtract(-1, odds, out=work)
-        odds *= against
+        inverses = odds + 1  # Of the probabilities of what did happen.
+        if (
+            weights is None
+            and odds.size >= _MANY
+            and largest * _FACTORS < _MAX_LOG_ODDS
+        ):
+            log_likelihood = -_log_product(inverses)
+        else:
+            log_likelihood = -total(np.log1p(odds), weights) - beyond
+        odds /= inverses
+        odds *= np.negative(against, out=against)
         return log_likelihood, odds
 
     def information(self, eta: Array) -> Array:
@@ -99,3 +120,43 @@ class Cloglog(Probit):
 
     def _log_density_slope(self, eta: Array) -> Array:
         return 1 - np.exp(np.minimum(eta, _CLOGLOG_RANGE[1]))
+
+
+@dataclass(frozen=True, eq=False)
+class Fractional(Family):
+    """A share y counts as an event with weight y, and a non-event with the rest.
+
+    This is the quasi-likelihood of Papke and Wooldridge (1996).
+    """
+
+    binary: Family
+
+    @classmethod
+    def of(cls, binary: Family) -> "Fractional":
+        """Extend a binomial family to shares."""
+        parts = binary.name, binary.link_name, binary.distribution, binary.link
+        return cls(*parts, False, binary)
+
+    def mean(self, eta: Array) -> Array:
+        return self.binary.mean(eta)
+
+    def information(self, eta: Array) -> Array:
+        return self.binary.information(eta)
+
+    def evaluate(
+        self, y: Array, eta: Array, weights: Array | None
+    ) -> tuple[Array, Array]:
+        if not isinstance(self.binary, _Binary):  # glum's deviance takes shares.
+            return self.binary.evaluate(y, eta, weights)
+        weights = np.ones(len(y)) if weights is None else weights
+        events = self.binary.evaluate(np.ones(len(y)), eta, weights * y)
+        others = self.binary.evaluate(np.zeros(len(y)), eta, weights * (1 - y))
+        return events[0] + others[0], y * events[1] + (1 - y) * others[1]
+
+    def curvature(self, y: Array, eta: Array) -> Array:
+        if not isinstance(self.binary, _Binary):
+            return self.binary.curvature(y, eta)
+        events, others = (
+            self.binary.curvature(np.full(len(y), v), eta) for v in (1.0, 0.0)
+        )
+        return y * events + (1 - y) * others
