@@ -5,9 +5,9 @@ or make a result depend on what was fitted before, the plain `Workspace` takes o
 """
 
 from collections import deque
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from skeval._families import is_concave
 from skeval._fitting.fit import Fit, from_start
 from skeval._fitting.likelihood import Likelihood, Ordinary
 from skeval._utils.cache import Recent
-from skeval._utils.linalg import Basis, Columns, basis_from_gram
+from skeval._utils.linalg import Basis, Columns, basis_from_gram, inverse_root
 from skeval._utils.typing import Array
 from skeval.exceptions import FitError
 
@@ -40,6 +40,7 @@ class _Store:
         self.source[:, 0], self.width = 1, 1
         self.products = np.zeros((_MAX_WIDTH, _MAX_WIDTH))
         self.places: dict[Block, range] = {}
+        self.outcomes = Recent(_MAX_WIDTH)
 
     def has_room(self, blocks: list[Block]) -> bool:
         new = sum(block.width for block in blocks if block not in self.places)
@@ -62,6 +63,22 @@ class _Store:
                 products.T,
             )
         return [at for block in blocks for at in self.places[block]]
+
+    def against(
+        self, outcome: Outcome, model: Likelihood
+    ) -> tuple[float, Array, Array]:
+        """Return a linear outcome's mean, the rest, and that times each column."""
+
+        def centre() -> list[Any]:
+            y = model.y if model.offset is None else model.y - model.offset
+            origin = 0.0 if model.n_absorbed else y.mean()
+            return [origin, y - origin, np.zeros(0)]
+
+        origin, centred, products = entry = self.outcomes.get(outcome, centre)
+        if len(products) < self.width:
+            later = model.weighted(centred) @ self.source[:, len(products) : self.width]
+            entry[2] = products = np.concatenate([products, later])
+        return origin, centred, products
 
 
 class _Earlier(NamedTuple):
@@ -116,6 +133,28 @@ class SharedWorkspace(Workspace):
         rotation = np.zeros((max(places) + 1, basis.to_coef.shape[1]))
         rotation[[0, *places]] = basis.to_coef
         return Columns(store.source[:, : len(rotation)], rotation), basis
+
+    def approach(self, models: Mapping[Outcome, Likelihood]) -> None:
+        """Do nothing, since neighbours give better starts."""
+
+    def least_squares(
+        self, design: Design, outcomes: list[Outcome], models: list[Likelihood]
+    ) -> list[Fit]:
+        """Solve from the outcomes' products with the store, which are taken once."""
+        columns, sample = design.columns, design.sample
+        if columns.rotation is None or len(models) > _MAX_WIDTH:
+            return super().least_squares(design, outcomes, models)
+        root, fits = inverse_root(design.weighted_gram), []
+        for outcome, model in zip(outcomes, models, strict=True):
+            origin, centred, products = sample.known[_Store].against(outcome, model)
+            coef = products[: len(columns.rotation)] @ columns.rotation @ root @ root.T
+            # The residuals are needed anyway, and their own squares cannot cancel.
+            residuals = columns.combine(coef)
+            np.subtract(centred, residuals, out=residuals)
+            coef[0] += origin
+            value = -(model.weighted(residuals) @ residuals) / 2
+            fits.append(Fit(model, coef, value, root, linear_residuals=residuals))
+        return fits
 
     def maximise(
         self, plan: Plan, design: Design, outcome: Outcome, own: Likelihood

@@ -1,6 +1,7 @@
 """Build a task's design, and fit its outcomes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -9,17 +10,19 @@ from skeval._analysis.plan import Plan, Task
 from skeval._data.design import Block, Design, build_design, factorise
 from skeval._data.outcomes import Outcome
 from skeval._data.sample import Sample
+from skeval._families import is_concave
 from skeval._fitting.choose import check_fit, make_likelihood
 from skeval._fitting.fit import Fit, least_squares, maximise
-from skeval._fitting.likelihood import Likelihood
+from skeval._fitting.likelihood import Likelihood, Ordinary, rough_fits
 from skeval._inference.intervals import critical_statistic
 from skeval._utils.cache import Recent
 from skeval._utils.codes import Status, Untestable
-from skeval._utils.linalg import Basis, Columns
+from skeval._utils.linalg import Basis, Columns, blocks
 from skeval._utils.typing import Array
 from skeval.exceptions import FitError
 
 _KEPT_CRITICAL_VALUES = 10_000
+_APPROACH_CELLS = 2**16  # A batch of outcomes that stays in the processor's cache.
 
 
 class Failure(NamedTuple):
@@ -68,6 +71,24 @@ class Workspace:
     def factorise(self, sample: Sample, blocks: list[Block]) -> tuple[Columns, Basis]:
         """Return orthogonal columns for some terms."""
         return factorise(sample, blocks)
+
+    def approach(self, models: Mapping[Outcome, Likelihood]) -> None:
+        """Find starts for the backend, in batches, for GLMs on one design."""
+        by_family: dict[tuple[type, str, str], list[Ordinary]] = {}
+        for model in models.values():
+            family = model.family
+            if (
+                isinstance(model, Ordinary)
+                and is_concave(family)
+                and not family.is_linear
+            ):
+                kind = type(family), family.name, family.link_name
+                by_family.setdefault(kind, []).append(model)
+        for alike in by_family.values():
+            for part in blocks(len(alike), _APPROACH_CELLS // len(alike[0].y)):
+                starts = rough_fits([model.glm for model in alike[part]])
+                for model, start in zip(alike[part], starts, strict=True):
+                    model.rough.append(start)
 
     def maximise(
         self, plan: Plan, design: Design, outcome: Outcome, own: Likelihood
@@ -134,33 +155,36 @@ class Workspace:
         """Return the design, and each outcome's fit. `known` ones are only checked."""
         design, outcomes = self.design(plan, task), plan.data.outcomes
         found: dict[int, Fit | Failure] = {}
-        linear: dict[int, Likelihood] = {}
+        models: dict[int, Likelihood] = {}
 
-        def settle(at: int, attempt: Callable[[int], Fit | None]) -> None:
+        @contextmanager
+        def attempting(at: int) -> Iterator[None]:
             try:
-                if fit := attempt(at):
-                    found[at] = check_fit(fit, design, outcomes[at])
+                yield
             except Untestable as error:
                 found[at] = Failure(error.status, str(error))
             except FitError as error:
                 found[at] = Failure(Status.FIT_FAILED, str(error))
 
-        def fit_or_defer(at: int) -> Fit | None:
-            likelihood = self._prepare(plan, task, design, at)
-            if likelihood.family.is_linear:
-                linear[at] = likelihood
-                return None
-            if known:
-                return maximise(likelihood, plan.backend, known[at].on(design))
-            return self.maximise(plan, design, outcomes[at], likelihood)
-
         for at in task.outcomes if known is None else known:
-            settle(at, fit_or_defer)
+            with attempting(at):
+                models[at] = self._prepare(plan, task, design, at)
+        linear = [at for at, model in models.items() if model.family.is_linear]
+        solved = {}
         if linear:
             fits = self.least_squares(
-                design, [outcomes[at] for at in linear], list(linear.values())
+                design, [outcomes[at] for at in linear], [models[at] for at in linear]
             )
-            by_outcome = dict(zip(linear, fits, strict=True))
-            for at in by_outcome:
-                settle(at, by_outcome.get)
+            solved = dict(zip(linear, fits, strict=True))
+        if not known and len(linear) < len(models):
+            self.approach({outcomes[at]: model for at, model in models.items()})
+        for at, model in models.items():
+            with attempting(at):
+                if at in solved:
+                    fit = solved[at]
+                elif known:
+                    fit = maximise(model, plan.backend, known[at].on(design))
+                else:
+                    fit = self.maximise(plan, design, outcomes[at], model)
+                found[at] = check_fit(fit, design, outcomes[at])
         return design, found

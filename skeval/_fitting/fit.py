@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from skeval._fitting.boundary import climb_within, has_edge, is_inside
 from skeval._fitting.likelihood import Likelihood
-from skeval._fitting.newton import Maximum, newton
+from skeval._fitting.newton import NEAR_ENOUGH, Maximum, ascend, newton
 from skeval._utils.codes import Untestable
 from skeval._utils.linalg import Basis, blocks, gram, inverse_root
 from skeval._utils.typing import Array
@@ -36,6 +37,8 @@ class Fit:
     rows: Array | None = None
     basis: Basis | None = None
     linear_residuals: Array | None = None  # Least squares has them anyway.
+    #: Small things that have been worked out from it.
+    known: dict[bytes, Any] = field(default_factory=dict)
 
     @property
     def finite(self) -> "Fit":
@@ -184,5 +187,13 @@ def maximise(
 
 def from_start(likelihood: Likelihood, start: Array) -> Fit | None:
     """Return the fit that Newton's method finds, unless separation is in it."""
+    # One curvature serves the approach, and Newton's method then needs only its last.
+    root = inverse_root(likelihood.curvature(start))
+    start = ascend(
+        lambda c, _: likelihood.evaluate(c),
+        start[None],
+        (root @ root.T)[None],
+        NEAR_ENOUGH,
+    )[0][0]
     fit = _as_fit(likelihood, newton(likelihood, start))
     return None if likelihood.without_separation(fit.coef) else fit

@@ -1,7 +1,8 @@
 """What every likelihood offers to fits and tests, and the likelihood of a GLM."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from typing_extensions import Self
 
 from skeval._families import Family
-from skeval._fitting.newton import ascend
+from skeval._fitting.newton import NEAR_ENOUGH, ascend
 from skeval._fitting.separation import separated_rows, vanishing_rows
 from skeval._utils.codes import Status, Untestable
 from skeval._utils.linalg import Basis, Columns, orthonormalise
@@ -17,8 +18,6 @@ from skeval._utils.typing import Array
 from skeval.backends import GLM, Backend
 from skeval.exceptions import FitError
 
-# A start for the backend is good enough when this much log-likelihood is left.
-_ROUGH_TOLERANCE = 1e-12
 # An eigenvalue this far below zero, relative to the largest, is no rounding error.
 _INDEFINITE = -1e-14
 
@@ -130,6 +129,10 @@ class Likelihood(ABC):
             raise FitError("the information matrix is not finite")
         return expected
 
+    def information_slopes(self, coef: Array) -> tuple[Array, Array] | None:
+        """Return two derivatives of `row_information`, if they describe the whole."""
+        return None
+
     def local_quadratics(self, coefs: Array) -> tuple[Array, Array]:
         """Return the gradient and the information at each row of `coefs`."""
         matrices = [self.information(coef) for coef in coefs]
@@ -156,19 +159,27 @@ class Likelihood(ABC):
         )
 
 
-def call_backend(backend: Backend, glm: GLM) -> Array:
-    """Fit a GLM by a backend, from a start that cheap steps with no Hessian find."""
-    start = glm.start()
-    eta = glm.predictor(start)
+def rough_fits(glms: Sequence[GLM]) -> Array:
+    """Fit models that differ only in `y` as a batch, by cheap steps with no Hessian."""
+    first, starts = glms[0], np.array([glm.start() for glm in glms])
+    Y, eta = np.array([glm.y for glm in glms]), first.predictor(starts)
     # On orthogonal columns and with a constant mean, the information is diagonal.
-    inverse = np.eye(len(start)) / glm.weighted(glm.family.information(eta)).sum()
-    unit = 1.0
-    if glm.family.free_dispersion:
-        unit = np.median(glm.family.residuals(glm.y, eta) ** 2)
-    tolerance = _ROUGH_TOLERANCE * unit
-    start = ascend(lambda c, _: glm.evaluate(c), start[None], inverse[None], tolerance)[
-        0
-    ][0]
+    sizes = first.weighted(first.family.information(eta)).sum(axis=1)
+    tolerance = NEAR_ENOUGH
+    if first.family.free_dispersion:
+        tolerance *= np.median(first.family.residuals(Y, eta) ** 2, axis=1).min()
+
+    def evaluate(coefs: Array, which: Array) -> tuple[Array, Array]:
+        own = Y[0] if len(Y) == 1 else Y if len(which) == len(Y) else Y[which]
+        return replace(first, y=own).evaluate(coefs)
+
+    inverses = np.eye(starts.shape[1]) / sizes[:, None, None]
+    return ascend(evaluate, starts, inverses, tolerance)[0]
+
+
+def call_backend(backend: Backend, glm: GLM, start: Array | None = None) -> Array:
+    """Fit a GLM by a backend, from a rough fit."""
+    start = rough_fits([glm])[0] if start is None else start
     try:
         return np.asarray(backend.fit(glm, start), dtype=float).reshape(len(start))
     except (ValueError, ArithmeticError, RuntimeError) as error:
@@ -176,8 +187,12 @@ def call_backend(backend: Backend, glm: GLM) -> Array:
         raise Untestable(Status.FIT_FAILED, reason) from error
 
 
+@dataclass(frozen=True, eq=False)
 class Ordinary(Likelihood):
     """The likelihood of a generalised linear model."""
+
+    #: Where the backend is to start, if that is known already. Copies do not keep it.
+    rough: list[Array] = field(default_factory=list, init=False)
 
     @classmethod
     def of(cls, glm: GLM) -> "Ordinary":
@@ -200,7 +215,18 @@ class Ordinary(Likelihood):
 
     def from_backend(self, backend: Backend) -> Array:
         """Return the backend's fit."""
-        return call_backend(backend, self.glm)
+        return call_backend(backend, self.glm, *self.rough)
+
+    def information_slopes(self, coef: Array) -> tuple[Array, Array] | None:
+        """Under a canonical link, the information is the variance V(mu)."""
+        if not self.family.is_canonical or self.family.is_linear:
+            return None
+        mu = self.family.mean(self.predictor(coef))
+        if self.family.name == "poisson":
+            return (self.weighted(mu),) * 2
+        variances = mu * (1 - mu)
+        own = self.weighted(variances)
+        return own * (1 - 2 * mu), own * (1 - 6 * variances)
 
     def without_separation(self, coef: Array) -> Reduced | None:
         """Drop the separated rows, and the directions that only they identify."""

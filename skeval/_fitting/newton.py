@@ -16,7 +16,10 @@ from skeval.exceptions import FitError
 _TOLERANCE = 1e-11
 # A last step with a larger decrement than this changes standard errors in digits
 # that are reported, so the curvature is taken again after it.
-_SETTLED = 1e-16
+_SETTLED = 1e-14
+#: With this decrement, one more BFGS step is within `_SETTLED`, and within glum's
+#: tolerance, so that either has only to confirm the point.
+NEAR_ENOUGH = 1e-12
 _ROUNDING = 1e-12  # of a log-likelihood, relative to its size
 # Near the top, a sum over rows cannot show gains of the second size. From the first
 # decrement on, a step that seems to lose that little is taken on the gradient's word.

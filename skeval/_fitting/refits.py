@@ -7,13 +7,15 @@ import numpy as np
 from skeval._fitting.boundary import has_edge, is_inside
 from skeval._fitting.fit import Fit, climb
 from skeval._fitting.newton import ascend
+from skeval._fitting.ridge import ridges
 from skeval._utils.linalg import blocks, null_space
 from skeval._utils.typing import Array
 from skeval.backends import Backend
 from skeval.exceptions import FitError
 
 #: A refit stops at this decrement, and then adds the gain that its last step promises.
-REFIT_TOLERANCE = 1e-9
+#: That promise is right to a few parts in a hundred.
+REFIT_TOLERANCE = 1e-7
 _BATCH_CELLS, _MAX_BATCH = 2**22, 64
 _ROWS_AT_ONCE = 512  # The fewest that an additive likelihood evaluates together.
 
@@ -66,10 +68,16 @@ def _batched_nulls(
     fit: Fit, matrices: list[Array], tolerance: float
 ) -> tuple[Array, Array]:
     follows, inverses = constrained_starts(fit.root, matrices)
-    moves = [f @ (a @ fit.coef) for f, a in zip(follows, matrices, strict=True)]
+    moves = np.array(
+        [-f @ (a @ fit.coef) for f, a in zip(follows, matrices, strict=True)]
+    )
+    if single := [at for at, matrix in enumerate(matrices) if len(matrix) == 1]:
+        rows = np.concatenate([matrices[at] for at in single])
+        series = ridges(fit, rows)
+        moves[single] = series.moves(-(rows @ fit.coef) / series.errors)
     tolerance *= fit.dispersion * fit.likelihood.resolution
     coefs, maxima = ascend(
-        lambda c, _: fit.likelihood.evaluate(c), fit.coef - moves, inverses, tolerance
+        lambda c, _: fit.likelihood.evaluate(c), fit.coef + moves, inverses, tolerance
     )
     return coefs, np.where(are_inside(fit, coefs), maxima, np.nan)
 

@@ -10,6 +10,7 @@ from scipy import optimize
 from skeval._fitting.fit import Fit
 from skeval._fitting.newton import updated_inverses
 from skeval._fitting.refits import are_inside, batches, refit_one
+from skeval._fitting.ridge import Ridges, ridges
 from skeval._utils.linalg import row_squares
 from skeval._utils.typing import Array
 from skeval.backends import Backend
@@ -18,7 +19,7 @@ from skeval.exceptions import FitError
 # An end is settled when its last shift is under this share of its distance from the
 # estimate, and the decrement of the other coefficients is under the second figure.
 # Newton's step then leaves an error of about the square of the first.
-_SETTLED_SHIFT, _SETTLED_DECREMENT = 1e-4, 1e-8
+_SETTLED_SHIFT, _SETTLED_DECREMENT = 3e-4, 1e-6
 _MAX_ROUNDS = 25
 _MOST_INWARDS, _MOST_OUTWARDS = -0.5, 2  # One shift, as a share of that distance.
 # A correction is so smooth that a secant carries it this far, in standard errors.
@@ -91,22 +92,26 @@ class _Walk:
     along it, at once (Venzon and Moolgavkar, 1988). Curvatures come from BFGS.
     """
 
-    def __init__(self, profile: "Profile", rows: Array, signs: Array) -> None:
-        fit = self.fit = profile.fit
-        self.rows, self.signs, self.dispersion = rows, signs, profile.dispersion
+    def __init__(
+        self, fit: Fit, dispersion: float, rows: Array, signs: Array, series: Ridges
+    ) -> None:
+        self.fit, self.rows, self.series = fit, rows, series
+        self.dispersion, self.signs = dispersion, signs * dispersion**0.5
         # The inverse of the whole curvature, which knows the ridge's direction too.
-        self.inverses = np.tile(fit.root @ fit.root.T, (len(rows), 1, 1))
-        self.coefs = np.tile(fit.coef, (len(rows), 1))
-        self.roots = np.zeros(len(rows))  # Of the statistic, where each point is.
+        self.inverses = np.broadcast_to(
+            fit.root @ fit.root.T, (len(rows), *fit.root.shape)
+        ).copy()
+        self.coefs = np.zeros(rows.shape)
+        self.misses = np.zeros(rows.shape)  # By how much the series was last off.
 
     def move(self, targets: Array, active: Array) -> Array:
         """Go to where the statistic has these roots. Return those that arrived."""
         fit, rows, inverses = self.fit, self.rows[active], self.inverses[active]
-        goal, coefs = targets[active] * self.dispersion**0.5, self.coefs[active]
-        follows = (inverses @ rows[:, :, None])[:, :, 0]
-        follows /= np.sqrt((follows * rows).sum(axis=1, keepdims=True))
-        stride = self.signs[active] * (goal - self.roots[active] * self.dispersion**0.5)
-        steps, gradients = follows * stride[:, None], None
+        guesses = fit.coef + self.series.moves(
+            self.series.distances(self.signs * targets)
+        )
+        goal, coefs = targets[active] * self.dispersion**0.5, guesses[active]
+        steps, gradients = self.misses[active], None
         arrived = np.zeros(len(self.rows), dtype=bool)
         enough = _SETTLED_DECREMENT * self.dispersion * fit.likelihood.resolution
         for _ in range(_MAX_ROUNDS):
@@ -138,10 +143,8 @@ class _Walk:
                     (coefs + steps)[done],
                     inverses[done],
                 )
-                self.roots[at], arrived[at] = (
-                    targets[at],
-                    are_inside(fit, self.coefs[at]),
-                )
+                self.misses[at] = self.coefs[at] - guesses[at]
+                arrived[at] = are_inside(fit, self.coefs[at])
                 if not going.any():
                     break
                 state = active, rows, goal, coefs, steps, gradients, inverses
@@ -189,9 +192,14 @@ class Profile:
 
         return search_end(statistic, start, step, critical)
 
-    def _walk(self, rows: Array, signs: Array, critical: float) -> Array:
+    def _walk(
+        self, rows: Array, signs: Array, series: Ridges, critical: float
+    ) -> Array:
         """Find ends as a batch; NaN where that does not settle."""
-        walk, ends = _Walk(self, rows, signs), np.full(len(rows), np.nan)
+        walk, ends = (
+            _Walk(self.fit, self.dispersion, rows, signs, series),
+            np.full(len(rows), np.nan),
+        )
         targets, active = np.full(len(rows), np.sqrt(critical)), np.arange(len(rows))
         active = walk.move(targets, active)
         if self.correct is None:
@@ -228,7 +236,8 @@ class Profile:
             np.tile([-1, 1], len(matrices)),
         )
         for part in batches(fit, 0 if fit.on_boundary else len(rows)):
-            ends[part] = self._walk(rows[part], signs[part], critical)
+            series = ridges(fit, rows[::2]).take(np.arange(len(rows))[part] // 2)
+            ends[part] = self._walk(rows[part], signs[part], series, critical)
         for at in np.flatnonzero(np.isnan(ends)):
             row = rows[at : at + 1]
             if (

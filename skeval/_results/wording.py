@@ -27,7 +27,8 @@ STATUSES = {
     Status.TOO_FEW_CLUSTERS: "too few clusters or rows carry the robust variance; "
     "merge rare levels. With no more clusters than coefficients, give unit effects as "
     f"fixed_effects and not as a control, or {_SMALL_SAMPLE}. If cluster labels start "
-    "again in each stratum, give strata",
+    "again in each stratum, give strata. Two-way clusters can give a negative "
+    "variance; then cluster one way",
     Status.SMALL_LEVELS: "the fixed effects have too few rows each, which biases this "
     "model; use the linear model, family='gaussian', or for counts family='poisson'",
     Status.FIT_FAILED: "no maximum was found; try the family's default link",

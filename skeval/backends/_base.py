@@ -10,7 +10,8 @@ from skeval._families import Family
 from skeval._utils.linalg import blocks, gram
 from skeval._utils.typing import Array
 
-_CACHE_CELLS = 2**15
+# Rows are taken in blocks that stay in the processor's cache, but not too short.
+_CACHE_CELLS, _LEAST_ROWS = 2**16, 512
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,9 @@ class GLM:
         """
         n, d = self.X.shape
         values, gradients = np.zeros(len(coefs)), np.zeros(coefs.shape)
-        size = max(_CACHE_CELLS // len(coefs), 512) if self.family.additive else n
+        size = (
+            max(_CACHE_CELLS // len(coefs), _LEAST_ROWS) if self.family.additive else n
+        )
         for rows in blocks(n, size):
             eta = coefs[:, :d] @ self.X[rows].T
             if self.offset is not None:
@@ -88,7 +91,7 @@ class GLM:
             if extra is not None:
                 eta += np.einsum("mq,mqn->mn", coefs[:, d:], extra[..., rows])
             weights = None if self.weights is None else self.weights[rows]
-            value, scores = self.family.evaluate(self.y[rows], eta, weights)
+            value, scores = self.family.evaluate(self.y[..., rows], eta, weights)
             if weights is not None:
                 scores *= weights
             values += value
