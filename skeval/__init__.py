@@ -29,6 +29,7 @@ from skeval._selectors import (
 from skeval._testers.compare import compare_strategies
 from skeval._testers.grid import Choice, subsets
 from skeval._testers.multiverse import Multiverse
+from skeval._testers.pool import Pool
 from skeval._testers.single import EValueTester
 from skeval.strategies import (
     Average,
@@ -62,6 +63,7 @@ __all__ = [
     "MixtureCalibrator",
     "Multiverse",
     "NormalCalibrator",
+    "Pool",
     "PowerCalibrator",
     "RefinedEBH",
     "SoftRank",

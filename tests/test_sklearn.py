@@ -38,6 +38,10 @@ def pipeline(selector, **params):
         EValueTester(),
         skeval.Multiverse(EValueTester(confidence=None), {"joint": [True]}),
         *(kind(tester=EValueTester()) for kind in SELECTORS),
+        *(
+            EBH(tester=make_pipeline(EValueTester(), skeval.Pool(method=method)))
+            for method in ("score", "e_value")
+        ),
     ]
 )
 def test_estimator_checks(estimator, check):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skeval._results.columns import KEYS, choice_columns
+from skeval._results.findings import label_codes
 from skeval._selectors.p_value_base import ScoreSelector, family_of
 from skeval._utils.checks import listing
 from skeval._utils.notices import released
@@ -81,11 +82,7 @@ class AdaptiveEBH(ScoreSelector):
                 "groups must be None, or one of the columns that label the results: "
                 f"{listing(allowed, 20)}; got {self.groups!r}."
             )
-        labels = table[next(name for name in names if name in allowed)]
-        try:
-            return pd.factorize(labels, use_na_sentinel=False)[0]
-        except TypeError:  # A grid's values may be lists.
-            return pd.factorize(labels.map(repr))[0]
+        return label_codes(table[next(name for name in names if name in allowed)])
 
     def _calibrate(self, p: Array, table: pd.DataFrame, rows: Any) -> Array:
         classes, scores = self._classes(table), rows.scores()

@@ -118,7 +118,8 @@ class EvidenceStep(
         with listening() as notices, intercepting(self) as caught:
             self.fit(X, y)
         frame = self.transform(X)
-        frame.rows, frame.notices = caught.replay(), tuple(notices)
+        if isinstance(frame, EvidenceFrame):  # Pool can pass on evidence alone.
+            frame.rows, frame.notices = caught.replay(), tuple(notices)
         return frame
 
     def set_output(self, *, transform: str | None = None) -> Any:

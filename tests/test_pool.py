@@ -1,0 +1,330 @@
+"""Pool: one hypothesis for each finding."""
+
+import itertools
+import pickle
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from helpers import survey
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
+
+import skeval
+from skeval import (
+    EBH,
+    AdaptiveEBH,
+    Average,
+    ConditionalEBH,
+    EValueTester,
+    Evidence,
+    MixtureCalibrator,
+    Multiverse,
+    NormalCalibrator,
+    Pool,
+    subsets,
+)
+from skeval.exceptions import ApproximationWarning, InputError, StatusWarning
+
+X, Y = survey(400)
+X = X.assign(school=np.arange(400) // 5, town=np.arange(400) // 20)
+TREATMENTS = ["x", "dose"]
+GRID = {"controls": subsets(["age", "region"])}
+TESTS = ["statistic", "df_denominator", "log_p_value", "log_e_value"]
+pytestmark = pytest.mark.filterwarnings("error:Some tests of")
+
+
+def pooled(grid=GRID, pool=None, data=(X, Y), **params):
+    tester = EValueTester(**{"treatments": TREATMENTS, "confidence": None} | params)
+    pipe = make_pipeline(Multiverse(tester, grid), pool or Pool())
+    return pipe.fit(*data)[-1].results_
+
+
+def evidence_of(e_values, treatments="x"):
+    table = {"outcome": "y", "treatment": treatments, "e_value": e_values}
+    return Evidence.from_frame(
+        pd.DataFrame(table).rename_axis("specification").reset_index()
+    )
+
+
+@pytest.mark.parametrize("method", ["score", "e_value"])
+@pytest.mark.parametrize("test", ["classical", "small_sample"])
+@pytest.mark.parametrize("design", [{}, {"clusters": "school"}])
+def test_one_specification_and_duplicates_change_nothing(method, test, design):
+    params = {"test": test, **design}
+    alone = EValueTester(treatments=TREATMENTS, **params).fit(X, Y).results_
+    columns = TESTS if method == "score" else ["log_e_value"]
+    one = pooled({"controls": [[]]}, Pool(method=method), **params)
+    np.testing.assert_allclose(one[columns], alone[columns], rtol=1e-7)
+    once = pooled(GRID, Pool(method=method), **params)
+    twice = pooled([GRID, GRID], Pool(method=method), **params)
+    np.testing.assert_allclose(twice[columns], once[columns], rtol=1e-7)
+    assert (twice["n_pooled"] == 8).all()
+    assert once["estimate"].isna().all()
+
+
+@pytest.mark.parametrize("cluster", [None, "school"])
+def test_the_score_is_the_sum_of_t_over_its_sandwich(cluster):
+    data = X.assign(age=X["age"].mask(X.index % 7 == 0))
+    y, sum_t, sum_influence, dfs = Y["gaussian"], 0, 0, []
+    for controls in ([], ["age"], ["dose"], ["age", "dose"]):
+        W = sm.add_constant(data[["x", *controls]]).dropna()
+        fit = sm.OLS(y[W.index], W).fit()
+        influence = (np.linalg.pinv(W)[1] * fit.resid).reindex(y.index).fillna(0)
+        t, df = fit.tvalues["x"], fit.df_resid
+        if cluster:
+            influence = influence.groupby(X[cluster]).sum()
+            t = fit.params["x"] / np.linalg.norm(influence) * np.sqrt(79 / 80)
+            df = 80 - W.shape[1]
+        sum_t, dfs = sum_t + t, [*dfs, df]
+        sum_influence = sum_influence + influence / np.linalg.norm(influence)
+    grid = {"controls": subsets(["age", "dose"])}
+    row = pooled(grid, data=(data, y), treatments="x", clusters=cluster).iloc[0]
+    t = sum_t / np.linalg.norm(sum_influence)
+    assert row["statistic"] == pytest.approx(t**2, rel=1e-8)
+    assert row["p_value"] == pytest.approx(2 * stats.t.sf(t, min(dfs)), rel=1e-6, abs=0)
+    assert row["e_value"] == pytest.approx(
+        MixtureCalibrator().calibrate(row["p_value"])
+    )
+    assert row[["n_pooled", "n_positive", "n_negative"]].tolist() == [4, 4, 0]
+
+
+def test_the_score_agrees_with_a_bootstrap_under_the_null():
+    rng = np.random.default_rng(0)
+    n, draws = 2000, 2000
+    data = pd.DataFrame(rng.normal(size=(n, 2)), columns=["x", "z"])
+    data["x"] += data["z"]
+    y = (
+        rng.normal(size=(n, 1))
+        + rng.normal(size=(n, 2)) * np.exp(data[["x"]] / 4).values
+    )
+    grid = {"controls": subsets(["z"]), "subset": [None, lambda d: d["z"] < 0.5]}
+    params = {"treatments": "x", "covariance": "robust", "confidence": None}
+    multiverse = Multiverse(EValueTester(**params), grid)
+    pipe = make_pipeline(multiverse, Pool("treatment")).fit(data, y)
+    sum_t = (pipe[0].results_.eval("estimate / std_error")).sum()
+    spread = abs(sum_t) / np.sqrt(pipe[1].results_["statistic"].item())
+
+    signs, sums = rng.choice([-1, 1], (n, draws)), 0
+    for columns, rows in itertools.product(
+        (["x"], ["x", "z"]), (data["z"] < np.inf, data["z"] < 0.5)
+    ):
+        W = sm.add_constant(data.loc[rows, columns]).to_numpy()
+        inverse = np.linalg.pinv(W)
+        for outcome in y.T:
+            flipped = (outcome[:, None] * signs)[rows]
+            coefs = inverse @ flipped
+            sums += coefs[1] / np.sqrt(inverse[1] ** 2 @ (flipped - W @ coefs) ** 2)
+    assert spread == pytest.approx(sums.std(), rel=3 / np.sqrt(2 * draws))
+
+
+def test_by_names_what_is_kept_apart():
+    table = pooled(pool=Pool(by="treatment"))
+    assert table["outcome"].tolist() == ["(pooled)"] * 2
+    assert table["n_pooled"].tolist() == [12, 12]
+    assert table["family"].isna().all()
+    table = pooled(pool=Pool(by=["controls", "treatment"]), subgroups="group")
+    assert len(table) == 4 * 2 * 4  # An average, and three subgroups.
+    assert table.columns[0] == "param_controls"
+    assert "specification" not in table
+    assert len(pooled(pool=Pool(by=[]))) == 1
+
+
+def test_rows_and_clusters_pool_on_the_coarser_units():
+    mixed = pooled({"clusters": [None, "school", "town"]}, test="small_sample")
+    coarse = pooled({"clusters": ["town"]}, test="small_sample")
+    np.testing.assert_allclose(mixed["df_denominator"], coarse["df_denominator"])
+    np.testing.assert_allclose(mixed["statistic"], coarse["statistic"], rtol=0.3)
+
+
+def test_a_reversed_coding_gets_a_warning_and_a_cancelled_sum_no_test():
+    noise = np.random.default_rng(0).normal(size=(400, 4))
+    scales = pd.DataFrame(noise + Y[["gaussian"]].to_numpy()).add_prefix("scale")
+    options = {"pool": Pool(by="treatment"), "treatments": "x"}
+    pooled(data=(X, scales), **options)
+    for name in ("scale0", "scale3"):
+        with pytest.warns(ApproximationWarning, match="correlate negatively"):
+            pooled(data=(X, scales.assign(**{name: -scales[name]})), **options)
+    mirror = pd.DataFrame({"up": Y["gaussian"], "down": -Y["gaussian"]})
+    with pytest.warns(ApproximationWarning, match="correlate negatively"):
+        pooled(
+            data=(X, mirror.assign(down=mirror["down"] + noise[:, 0] / 4)), **options
+        )
+    with pytest.warns(StatusWarning, match="cancel"):
+        row = pooled(data=(X, mirror), **options).iloc[0]
+    assert row["status"] == "not_estimable"
+    assert row[["p_value", "e_value"]].isna().all()
+
+
+def test_a_row_that_runs_against_only_the_sum_gets_a_warning():
+    rng = np.random.default_rng(0)
+    loadings = np.r_[0, np.ones(12), -1]  # The first outcome is unrelated to the rest.
+    y = rng.normal(size=(400, 1)) * loadings + rng.normal(size=(400, 14))
+    with pytest.warns(ApproximationWarning, match="correlate negatively"):
+        pooled({"controls": [[]]}, Pool("treatment"), (X, y))
+
+
+def test_unrelated_outcomes_raise_no_alarm():
+    y = np.random.default_rng(0).normal(size=(400, 500))
+    assert len(pooled({"controls": [[]]}, Pool("treatment"), (X, y))) == 2
+
+
+def test_outcomes_pooled_on_few_clusters_get_a_caution():
+    options = {"test": "small_sample", "clusters": "town"}
+    assert not pooled(**options)["caution"].any()
+    assert not pooled(pool=Pool("treatment"), test="small_sample", clusters="school")[
+        "caution"
+    ].any()
+    with pytest.warns(ApproximationWarning, match="under 50 clusters"):
+        table = pooled(pool=Pool("treatment"), **options)
+    assert (table["caution"] == "few_clusters").all()
+
+
+def test_untested_rows_are_left_out_of_the_score_and_count_as_zero_in_the_mean():
+    data = X.assign(twin=X["x"], flat=1.0), Y["gaussian"]
+    options = {"data": data, "treatments": ["x", "flat"], "joint": False}
+    with pytest.warns(StatusWarning):
+        alone, score, mean = (
+            pooled({"controls": controls}, Pool(method=method), **options)
+            for controls, method in [
+                ([[]], "score"),
+                ([[], ["twin"]], "score"),
+                ([[], ["twin"]], "e_value"),
+            ]
+        )
+    assert score["e_value"][0] == pytest.approx(alone["e_value"][0])
+    assert mean["e_value"][0] == pytest.approx(alone["e_value"][0] / 2)
+    assert (score["n_pooled"].tolist(), mean["n_pooled"].tolist()) == ([1, 0], [2, 2])
+    for table in (score, mean):
+        assert table["status"].tolist() == ["ok", "not_estimable"]
+        assert np.isnan(table["e_value"][1])
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(
+    st.lists(st.just(0.0) | st.floats(1e-3, 1e9), min_size=1, max_size=7),
+    st.integers(1, 8),
+)
+def test_at_least_equals_enumeration(values, least):
+    # The claim fails if any set that leaves out fewer than `least` rows is all null.
+    sizes = range(max(len(values) - least + 1, 1), len(values) + 1)
+    means = (np.mean(s) for k in sizes for s in itertools.combinations(values, k))
+    expected = min(means) if least <= len(values) else 0
+    found = Pool(method="e_value", at_least=least).fit(evidence_of(values)).e_values_
+    assert found == pytest.approx([expected], rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "share, count", [(0.07, 7), (0.071, 8), (1.0, 100), (1e-12, 1)]
+)
+def test_a_share_is_rounded_up(share, count):
+    evidence = evidence_of(np.arange(100.0))
+    found = Pool(method="e_value", at_least=share).fit(evidence).e_values_
+    assert found == pytest.approx([(100 - count) / 2])
+
+
+def test_at_least_holds_its_level_with_one_real_row_too_few():
+    z = np.random.default_rng(0).normal([9, 9, 0, 0, 0], size=(4000, 5))
+    e = NormalCalibrator(shift=1.0).calibrate(2 * stats.norm.sf(np.abs(z))).ravel()
+    evidence = evidence_of(e, np.arange(4000).repeat(5))
+    null, real = (Pool(method="e_value", at_least=r).fit(evidence) for r in (3, 2))
+    assert null.e_values_.mean() < 1 + 3 * stats.sem(null.e_values_)
+    assert np.median(real.e_values_) > 20
+
+
+@pytest.mark.parametrize("kind", [ConditionalEBH, AdaptiveEBH, skeval.EHolm, skeval.BY])
+def test_selectors_treat_one_pooled_specification_as_the_tester(kind):
+    tester = EValueTester(treatments=TREATMENTS, controls="age")
+    plain = make_pipeline(tester, kind()).fit(X, Y)
+    pipe = make_pipeline(clone(tester), Pool(), kind()).fit(X, Y)
+    shared = [
+        c
+        for c in ("conditional_e_value", "adjusted", "rejected")
+        if c in plain[-1].results_
+    ]
+    pd.testing.assert_frame_equal(pipe[-1].results_[shared], plain[-1].results_[shared])
+    revived = pickle.loads(pickle.dumps(pipe))
+    pd.testing.assert_frame_equal(revived.transform(X), plain.transform(X))
+    assert "pooled" in pipe[-1].summary()
+    assert "Simonsohn" in pipe[-1].methods()
+
+
+def test_saved_evidence_pools_and_pooled_evidence_saves(tmp_path):
+    multiverse = Multiverse(EValueTester(treatments=TREATMENTS), GRID).fit(X, Y)
+    multiverse.evidence_.save(tmp_path / "grid.csv")
+    pipe = make_pipeline(Pool(method="e_value", at_least=0.5), EBH())
+    pipe.fit(Evidence.load(tmp_path / "grid.csv"))
+    expected = pooled(pool=Pool(method="e_value", at_least=2))
+    np.testing.assert_allclose(pipe[-1].results_["e_value"], expected["e_value"])
+    assert "at least 50%" in pipe[-1].methods()
+    pipe[0].evidence_.save(tmp_path / "pooled.csv")
+    again = Evidence.load(tmp_path / "pooled.csv")
+    assert again.results["n_positive"].tolist() == expected["n_positive"].tolist()
+    assert again.details["pool"]["at_least"] == 0.5
+
+
+def test_calibrators_that_differ_are_averaged():
+    both = MixtureCalibrator(), NormalCalibrator()
+    table = pooled({"strategy": list(both)})
+    average = pooled(
+        {"joint": [True]}, strategy=Average([("a", both[0]), ("b", both[1])])
+    )
+    expected = np.mean([own.calibrate(table["p_value"]) for own in both], axis=0)
+    np.testing.assert_allclose(table["e_value"], expected)
+    np.testing.assert_allclose(average["e_value"], expected)
+
+
+def test_workers_give_the_same_scores():
+    multiverse = Multiverse(EValueTester(treatments=TREATMENTS), GRID, n_jobs=2)
+    table = make_pipeline(multiverse, Pool()).fit(X, Y)[-1].results_
+    np.testing.assert_allclose(table[TESTS], pooled()[TESTS], rtol=1e-7)
+
+
+def test_no_influence_is_kept_for_each_specification():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(20_000, 8))).add_prefix("c")
+    tester = EValueTester(treatments="c0", confidence=None)
+    peaks = []
+    for count in (2, 7):
+        grid = {"controls": subsets(list(data)[1 : 1 + count])}
+        frame = Multiverse(tester, grid).fit_transform(data, rng.normal(size=20_000))
+        tracemalloc.start()
+        Pool().fit(frame)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] - peaks[0] < 10 * 20_000 * 8  # Keeping all would add 124 columns.
+
+
+@pytest.mark.parametrize(
+    "pool, params, message",
+    [
+        (Pool(), {"treatments": "diet"}, "diet.*no sign.*method='e_value'"),
+        (Pool(), {"strategy": skeval.UniversalSplit(random_state=0)}, "UniversalSplit"),
+        (Pool(at_least=2), {}, "needs method='e_value'"),
+        (Pool(at_least=1.0), {}, "needs method='e_value'"),
+        (Pool(method="e_value", at_least=1.5), {}, "a share in"),
+        (Pool(method="e_value", at_least=0), {}, "a count of 1"),
+        (Pool(method="e_value", at_least=True), {}, "a count of 1"),
+        (Pool(method="mean"), {}, "method must be"),
+        (Pool(by="p_value"), {}, "param_controls.*got 'p_value'"),
+    ],
+)
+def test_what_cannot_be_pooled_is_refused(pool, params, message):
+    with pytest.raises(InputError, match=message):
+        pooled(pool=pool, data=(X, Y["gaussian"]), **params)
+
+
+def test_input_without_rows_or_evidence_is_refused():
+    evidence = evidence_of([1.0, 2.0])
+    with pytest.raises(InputError, match="needs the rows"):
+        Pool().fit(evidence)
+    with pytest.raises(InputError, match="no evidence"):
+        Pool().fit(X)
+    pool = Pool(method="e_value")
+    with pytest.raises(InputError, match="pooled already"):
+        clone(pool).fit(pool.fit_transform(evidence))
