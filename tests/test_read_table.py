@@ -330,3 +330,35 @@ def test_any_table_comes_back_exactly(read, values, labels, marks):
     ]
     found = read(text_of(frame, sep=marks[0], decimal=marks[1]))
     assert_frame_equal(found, frame, check_exact=True)
+
+
+def test_a_scale_gets_its_order_whatever_its_spelling(tmp_path):
+    path = tmp_path / "scale.csv"
+    path.write_text("Bad Days;Score\nMOST;2\nNONE;\n;1\nMOST;3\n")
+    days, score = ["None", "Several", "Most"], [3, 2, 1]
+    frame = read_table(path, ordered={"bad_days": days, "Score": score})
+    for name, levels, codes in (
+        ("Bad Days", days, [2, 0, -1, 2]),
+        ("Score", score, [1, -1, 2, 0]),
+    ):
+        assert frame[name].dtype == pd.CategoricalDtype(levels, ordered=True)
+        assert frame[name].cat.codes.tolist() == codes
+
+
+@pytest.mark.parametrize(
+    ("ordered", "message"),
+    [
+        ({"days": ["None", "Most"]}, "'days' has 'Several'.*na_values"),
+        ({"days": ["None", "Most", "most", "Several"]}, "distinct levels"),
+        ({"days": [None, "Most", "Several"]}, "distinct levels"),
+        ({"days": "None"}, "two or more"),
+        ({"days": {"None", "Several", "Most"}}, "dict of lists"),
+        (["days"], "dict of lists"),
+        ({"mood": ["low", "high"]}, "ordered names 'mood'"),
+    ],
+)
+def test_a_scale_loses_no_answer_silently(tmp_path, ordered, message):
+    path = tmp_path / "scale.csv"
+    path.write_text(text_of(), encoding="utf-8")
+    with pytest.raises(InputError, match=message):
+        read_table(path, ordered=ordered)

@@ -1,9 +1,10 @@
 """Tidy a column of text: trim it, and merge the spellings of one answer."""
 
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,6 +14,7 @@ from skeval._data.files.layout import is_blank
 from skeval._data.files.numbers import USUAL_GAPS
 from skeval._data.files.report import Report
 from skeval._utils.checks import listing
+from skeval.exceptions import InputError
 
 # Identifiers show themselves within this many cells, which saves counting them all.
 _TRIAL_CELLS = 2 * MAX_CONTROL_CATEGORIES
@@ -90,3 +92,28 @@ def read_levels(
     if levels != written.to_pylist():
         cells = pa.array(levels, cells.type).take(pc.index_in(cells, written))
     return cells.to_pandas()
+
+
+def _answer(value: Any) -> str:
+    """Spell a value so that 1, 1.0 and "1" agree, as do "Most" and "MOST"."""
+    whole = isinstance(value, float) and value.is_integer()
+    return plain_text(int(value) if whole else value)
+
+
+def put_in_order(name: Any, column: pd.Series, levels: Sequence[Any]) -> pd.Series:
+    """Return a column as ordered categories, spelt as in `levels`, and lose none."""
+    ranks = {_answer(level): rank for rank, level in enumerate(levels)}
+    if len(levels) < 2 or len(ranks) < len(levels) or pd.Index(levels).hasnans:
+        raise InputError(
+            f"ordered must list two or more distinct levels for column {name!r}, from "
+            f"low to high; got {list(levels)!r}."
+        )
+    codes, values = pd.factorize(column)
+    if strays := [value for value in values.tolist() if _answer(value) not in ranks]:
+        raise InputError(
+            f"Column {name!r} has {listing(strays)}, which ordered does not list. Add "
+            "each to its levels, or to na_values= if it means missing."
+        )
+    # The code of a missing cell is -1, which takes the last of these.
+    places = np.array([*(ranks[_answer(value)] for value in values.tolist()), -1])
+    return pd.Series(pd.Categorical.from_codes(places[codes], levels, ordered=True))

@@ -15,7 +15,7 @@ from skeval._data.files.convert import Conversion, convert
 from skeval._data.files.delimited import split_text
 from skeval._data.files.labelled import Scale, apply_scale, read_labelled
 from skeval._data.files.layout import Cells, Layout, loose_name
-from skeval._data.files.levels import blank_to_null, read_levels
+from skeval._data.files.levels import blank_to_null, put_in_order, read_levels
 from skeval._data.files.regular import Shortcut
 from skeval._data.files.report import Report
 from skeval._data.files.sources import as_path, open_file
@@ -177,6 +177,7 @@ def read_table(
     usecols: Sequence[str] | None = None,
     na_values: Any = None,
     as_text: str | Sequence[str] | None = None,
+    ordered: Mapping[str, Sequence[Any]] | None = None,
     convert_categoricals: bool = True,
 ) -> pd.DataFrame:
     r"""Read a CSV, Excel, Stata, SPSS or Parquet file, as people really save it.
@@ -211,6 +212,9 @@ def read_table(
         More values that mean missing: words, codes such as -9, or labels of codes.
     as_text : str or list of str, optional
         Columns whose text stays exactly as it is written.
+    ordered : dict of lists by column, optional
+        The levels of a scale, from low to high. The column becomes ordered
+        categories, spelt as given here. A value that is not listed is an error.
     convert_categoricals : bool, default=True
         Whether the labelled codes of Stata and SPSS become categories.
 
@@ -237,6 +241,13 @@ def read_table(
     path = as_path(path)
     marks, layout = _check_marks(sep, decimal, thousands), _layout(skiprows, names)
     check_option(convert_categoricals, "convert_categoricals", (True, False))
+    if not isinstance(ordered, Mapping | None) or any(
+        isinstance(levels, set | frozenset) for levels in (ordered or {}).values()
+    ):
+        raise InputError(
+            "ordered must be a dict of lists of levels, such as "
+            f"{{'mood': ['low', 'fair', 'high']}}; got {ordered!r}."
+        )
     data, kind = open_file(path)
     given: dict[str, Any] = {
         "sep": sep,
@@ -265,6 +276,9 @@ def read_table(
         stored, scales = read_labelled(data, kind, encoding)
         scales = scales if convert_categoricals else {}
         columns = _from_typed(stored, scales, request, report)
+    for wanted, levels in (ordered or {}).items():
+        name = _find(wanted, columns, "ordered")
+        columns[name] = put_in_order(name, columns[name], _listed(levels))
     frame = pd.DataFrame(columns, copy=False)
     frame.attrs["read_table"] = report.notes
     report.warn()
