@@ -92,9 +92,10 @@ def as_frame(data: Any, name: str = "X") -> pd.DataFrame:
 def own_copy(frame: pd.DataFrame) -> pd.DataFrame:
     """Return a copy that can be written to, sharing memory only where that is safe."""
     copies_on_write = int(pd.__version__.partition(".")[0]) >= 3
-    return frame.copy(
-        deep=not (copies_on_write or pd.options.mode.copy_on_write is True)
-    )
+    copies_on_write = copies_on_write or pd.options.mode.copy_on_write is True
+    # pandas does not know that an array which it wraps is also the user's.
+    wraps_array = frame.attrs.get(NO_INDEX, False)
+    return frame.copy(deep=wraps_array or not copies_on_write)
 
 
 def with_text_labels(frame: pd.DataFrame) -> pd.DataFrame:

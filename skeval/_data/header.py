@@ -75,7 +75,9 @@ def _split(texts: list[str]) -> list[tuple[str | None, str]]:
     if not (all("__" in text for text in texts) or any(map(_TREATMENT.match, texts))):
         return [(None, text) for text in texts]
     own = [_own_prefix(text) for text in texts]
-    wrapped = all(role != "treatment" for role, _ in own)
+    # Treatments that are not in front, or are behind too, show a later step's work.
+    behind = (_TREATMENT.match(text.partition("__")[2]) for text in texts)
+    wrapped = all(role != "treatment" for role, _ in own) or any(behind)
     return [
         found if found[0] else _inner_prefix(text, loose=wrapped)
         for text, found in zip(texts, own, strict=True)

@@ -1,5 +1,6 @@
 """Combine the evidence of several analyses."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -16,6 +17,10 @@ from skeval.strategies._average import log_mean
 
 # These do not depend on the outcome's values, so 1 is a valid e-value for them.
 _NOT_ATTEMPTED = ("not_estimable", "no_rows", "too_few_rows")
+# The end of a whole number, in the label of a subgroup such as "sex=1.0, old=0".
+_POINT_ZERO = re.compile(r"(?<=\d)\.0(?=, |$)")
+# Sources whose log p-values agree to these decimals were fitted to the same data.
+_SAME_DIGITS = 7
 
 
 def _read(source: Any) -> Evidence:
@@ -27,6 +32,14 @@ def _read(source: Any) -> Evidence:
             "through Evidence.from_frame."
         )
     return evidence
+
+
+def _names(table: pd.DataFrame) -> list[tuple[str, ...]]:
+    """Identify the rows, whether a subgroup's level was saved as 1 or as 1.0."""
+    names, at = hypothesis_names(table), KEYS.index("subgroup") - len(KEYS)
+    plain = [(*n[:at], _POINT_ZERO.sub("", n[at]), *n[at:][1:]) for n in names]
+    # A table that has both spellings means two levels by them.
+    return plain if len(set(plain)) == len(names) else names
 
 
 def _agreed(values: pd.Series) -> Any:
@@ -85,14 +98,14 @@ def merge_evidence(testers: Iterable[Any], how: str = "mean") -> Evidence:
             "param_ columns."
         )
     if how == "product":
-        tests = [np.sort(t["log_p_value"].dropna().round(7)) for t in tables]
+        tests = [np.sort(t["log_p_value"].dropna().round(_SAME_DIGITS)) for t in tables]
         prints = [values.tobytes() for values in tests if len(values)]
         if len(set(prints)) < len(prints):
             raise InputError(
                 "Two sources have the same results, so their data are not "
                 "independent. Use how='mean'."
             )
-    names = [name for table in tables for name in hypothesis_names(table)]
+    names = [name for table in tables for name in _names(table)]
     rows = pd.factorize(pd.Series(names, dtype=object))[0]
     origin = np.arange(len(tables)).repeat([len(table) for table in tables])
     pooled = pd.concat([t.astype(object) for t in tables], ignore_index=True)

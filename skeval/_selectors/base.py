@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from typing_extensions import Self
@@ -15,6 +15,7 @@ from skeval._results.frame import find_evidence
 from skeval._results.methods import describe
 from skeval._results.summary import Summary, summarise
 from skeval._selectors.columns import KeepsColumns
+from skeval._utils.bases import BaseEstimator
 from skeval._utils.checks import check_number, check_option, check_values
 from skeval._utils.notices import exclusive, warn
 from skeval._utils.typing import Array

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
-from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skeval._data.frames import as_frame, check_columns, has_names
 from skeval._data.header import plain_names
 from skeval._results.evidence import Evidence
+from skeval._utils.bases import BaseEstimator, SelectorMixin
 from skeval._utils.checks import listing
 from skeval._utils.typing import Array
 from skeval.exceptions import InputError

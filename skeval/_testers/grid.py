@@ -90,6 +90,8 @@ def subsets(names: Iterable[Any], *, always: Any = ()) -> dict[str, list[Any]]:
 
 def _describe(value: Any) -> str:
     """Write an object without its address, which would differ from run to run."""
+    if isinstance(value, np.number):  # Its repr depends on the version of NumPy.
+        return str(value)
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{k!r}: {_describe(v)}" for k, v in value.items()) + "}"
     if type(value).__repr__ is object.__repr__:
