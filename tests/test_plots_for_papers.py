@@ -110,6 +110,7 @@ def test_of_thousands_of_rows_the_strongest_are_drawn():
     assert len(display.axes_) == 1
     assert ticks(display.ax_) == ranked["outcome"].head(50).tolist()
     assert display.figure_.get_suptitle() == "The 50 strongest of 6,830 hypotheses"
+    assert len(display.plot(max_rows=20).axes_) == 1
     title = display.plot(plt.subplots()[1], max_rows=3, rows="outcome").ax_.get_title()
     assert title == "The 3 strongest of 6,830 hypotheses, and of 31 discoveries\nx"
     assert not ForestDisplay(table[:60]).plot().figure_.get_suptitle()

@@ -13,6 +13,7 @@ from typing_extensions import Self
 from skeval._results.evidence import Evidence
 from skeval._results.frame import find_evidence
 from skeval._results.methods import describe
+from skeval._results.phrases import counted
 from skeval._results.summary import Summary, summarise
 from skeval._selectors.columns import KeepsColumns
 from skeval._utils.bases import BaseEstimator
@@ -169,11 +170,11 @@ class BaseSelector(KeepsColumns, BaseEstimator):
     def summary(self) -> Summary:
         """Return the discoveries as text, with ratios where the link gives them."""
         check_is_fitted(self, "rejected_")
-        count = len(self.discoveries_)
+        found = counted(len(self.discoveries_), "discovery", "discoveries")
+        family = counted(len(self.results_), "hypothesis", "hypotheses")
         title = (
-            f"{type(self).__name__}: {count} discover{'y' if count == 1 else 'ies'} "
-            f"among {len(self.results_)} hypotheses, at a {self._error_rate} of "
-            f"{self.alpha:g}"
+            f"{type(self).__name__}: {found} among {family}, at a {self._error_rate} "
+            f"of {self.alpha:g}"
         )
         if untested := np.isnan(self._values(self.results_)).sum():
             title += f" ({untested} could not be tested)"

@@ -40,9 +40,11 @@ _MAX_PANELS = 200
 _TALL_PANEL = 40
 
 
-def _choose_rows(table: pd.DataFrame) -> str:
-    outcomes, treatments = (len(set(texts(table[c]))) for c in ("outcome", "treatment"))
-    return "outcome" if outcomes > max(_MANY_PANELS, treatments) else "treatment"
+def _choose_rows(whole: pd.DataFrame, drawn: pd.DataFrame) -> str:
+    """Put outcomes in rows if the family has many, however few of them are drawn."""
+    outcomes, treatments = (len(set(texts(drawn[c]))) for c in ("outcome", "treatment"))
+    many = len(set(texts(whole["outcome"]))) > _MANY_PANELS
+    return "outcome" if many and outcomes > treatments else "treatment"
 
 
 def _write_notes(ax: Any, rows: pd.DataFrame, color: Any) -> None:
@@ -170,9 +172,9 @@ class ForestDisplay(EstimatesDisplay):
         check_style(colors, limits, table["ratio"].any())
         check_option(rows, "rows", ("auto", "treatment", "outcome"))
         name = renamer(labels, table)
-        table, remark = strongest(table, max_rows)
-        in_rows = _choose_rows(table) if rows == "auto" else rows
-        table = with_levels(label_rows(table, in_rows, name), self.contrasts, name)
+        drawn, remark = strongest(table, max_rows)
+        in_rows = _choose_rows(table, drawn) if rows == "auto" else rows
+        table = with_levels(label_rows(drawn, in_rows, name), self.contrasts, name)
         panels = [own for _, own in table.groupby(["panel", "measure"], sort=False)]
         if len(panels) > _MAX_PANELS:
             raise InputError(
