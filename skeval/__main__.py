@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from sklearn.pipeline import make_pipeline
 
-from skeval import AdaptiveEBH, ConditionalEBH, EValueTester, RefinedEBH, make_roles
+from skeval import AdaptiveEBH, EValueTester, RefinedEBH, make_roles
 from skeval.datasets import load_nhanes
 from skeval.exceptions import SkevalError, SkevalWarning
 
@@ -31,8 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", SkevalWarning)
-            frame = pipe[:-1].fit_transform(X, y)
-            pipe[-1].fit(frame)
+            pipe.fit(X, y)
     except SkevalError as error:
         parser.error(str(error))
     with warnings.catch_warnings():  # The summary has the classical tests' cautions.
@@ -40,14 +39,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
         paper = RefinedEBH(
             options.alpha, tester=make_pipeline(roles, EValueTester())
         ).fit(X, y)
-    ungrouped = ConditionalEBH(options.alpha).fit(frame).rejected_.sum()
 
     print(f"Habits and symptoms of {len(survey.frame):,} adults in NHANES 2017-2018.")
     print(f"Adjusted for {', '.join(survey.controls)}.")
     print("There are no survey weights, and these are associations, not causes.")
     print(f"\nThe recipe of Rognon-Vael and Rossell\n{paper.summary()}")
     print(f"\nThe recommended recipe\n{pipe[-1].summary()}")
-    print(f"With one budget for all the habits, ConditionalEBH finds {ungrouped}.")
     for warning in caught:
         print(f"\nWarning: {warning.message}")
     if options.plot:

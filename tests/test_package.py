@@ -1,13 +1,18 @@
-"""The bundled survey, the command, the docs' code and the package's layers."""
+"""The bundled survey, the command, and the manual's code, links and sources."""
 
 import inspect
 import re
+import unicodedata
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import skeval
 from skeval.__main__ import main
+from skeval._results.references import WORKS
+from skeval._utils.codes import Caution, Status
 from skeval.datasets import load_nhanes
 
 ROOT = Path(__file__).parents[1]
@@ -37,24 +42,87 @@ def test_the_survey_has_no_codes_left():
 def test_the_command(capsys, tmp_path):
     main(["--plot", str(tmp_path / "forest.png")])
     output = capsys.readouterr().out
-    assert re.search(
-        r"RefinedEBH: \d+ discover.*odds ratio.*ConditionalEBH", output, re.S
-    )
+    assert re.search(r"RefinedEBH: \d+ discover.*odds ratio.*AdaptiveEBH", output, re.S)
+    assert "Warning" not in output
     assert (tmp_path / "forest.png").read_bytes().startswith(b"\x89PNG")
     for line in re.findall(r"```text\n(.*?)```", PAGES[0].read_text("utf-8"), re.S):
         assert all(row in output for row in line.splitlines() if row != "...")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_docs_run_and_their_links_lead_somewhere(page, tmp_path, monkeypatch):
-    text = page.read_text("utf-8")
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+def write_windows_survey(path, n=600):
+    """Save a stratified survey as a European Excel does, for the README's recipe."""
+    rng, row = np.random.default_rng(0), np.arange(n)
+    active = rng.integers(0, 2, n)
+    mood = np.digitize(rng.logistic(size=n) - 1.5 * active, [0, 1.5])
+    columns = {
+        "stratum": row // 30,
+        "psu": row % 2 + 1,
+        "weight": rng.uniform(500, 3000, n).round(1),
+        "age": rng.integers(20, 80, n),
+        "sex": rng.choice(["female", "male"], n),
+        "tv": rng.uniform(0, 6, n).round(1),
+        "active": active,
+        "depressed": np.array(["None", "Several", "Most"])[mood],
+        "bad_days": rng.poisson(4, n),
+    }
+    options = {"sep": ";", "decimal": ",", "lineterminator": "\r\n", "index": False}
+    pd.DataFrame(columns).to_csv(path, encoding="utf-8-sig", **options)
+
+
+def code_of(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)
+
+
+def test_the_readme_takes_a_file_to_a_paper(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    load_nhanes().frame.to_csv("survey.csv", index=False)
+    write_windows_survey("survey.csv")
+    (recipe,) = code_of(PAGES[0])
+    assert len(recipe.splitlines()) <= 12
+    exec(recipe, {})
+    output = capsys.readouterr().out
+    assert re.search(r"depressed +active .*0\.[123]\d\d +\[", output)
+    for phrase in ("None < Several < Most", "strata (stratum)", "40 clusters"):
+        assert phrase in output
+    assert Path("forest.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    "page", list(filter(code_of, PAGES[1:])), ids=lambda page: page.name
+)
+def test_docs_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
-    for code in re.findall(r"```python\n(.*?)```", text, re.S):
+    for code in code_of(page):
         exec(code, namespace)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_every_status_and_caution_is_explained():
+    page = (ROOT / "docs" / "data.md").read_text("utf-8")
+    assert not [code for code in (*Status, *Caution) if f"`{code.value}`" not in page]
+
+
+def test_every_source_is_in_the_bibliography():
+    def unaccented(path):
+        text = unicodedata.normalize("NFD", path.read_text("utf-8"))
+        return re.sub("[\u0300-\u036f]", "", text)
+
+    listed = unaccented(ROOT / "docs" / "bibliography.md")
+    assert not [work for work in WORKS if work.entry not in listed]
+    citation = r"([A-Z][\w-]+)(?:'s| and others| et al\.)?(?: \(|, )((?:19|20)\d\d)[);]"
+    code = [*ROOT.glob("skeval/**/*.py"), *ROOT.glob("examples/*.py")]
+    cited = {c for p in (*PAGES, *code) for c in re.findall(citation, unaccented(p))}
+    assert ("Skovgaard", "2001") in cited
+    assert not [c for c in cited if not re.search(rf"{c[0]}.*\({c[1]}\)", listed)]
+
+
+def test_the_citation_file_has_this_version():
+    assert f"\nversion: {skeval.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_every_public_name_is_in_the_reference_with_an_example():

@@ -55,7 +55,8 @@ HARTOG_LEI = Work(
 KONING = Work(
     "Koning, 2024",
     "Koning, N. W. (2024). Post-hoc and anytime valid permutation and group "
-    "invariance testing. arXiv:2310.01153.",
+    "invariance testing. Later titled: Measuring evidence against exchangeability "
+    "and group invariance with e-values. arXiv:2310.01153.",
 )
 MCCULLAGH = Work(
     "McCullagh, 1980",
