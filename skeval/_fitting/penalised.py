@@ -1,20 +1,24 @@
 """Likelihoods with a penalty: a normal prior, and Firth's."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from skeval._fitting.likelihood import Likelihood
 from skeval._fitting.newton import ascend
 from skeval._fitting.refits import constrained_starts
-from skeval._utils.linalg import gram, inverse_root, row_squares
+from skeval._utils.linalg import inverse_root, null_space, row_squares
 from skeval._utils.typing import Array
 from skeval.exceptions import FitError
 
-_TOLERANCE = 1e-12
+_TOLERANCE = 1e-12  # On Newton's decrement, which is in the units of a statistic.
 _PATIENCE = 10  # Its starts are far from the maximum, unlike those of other batches.
-_RESTARTS = 3
+_RESTARTS = 3  # Each takes the curvature afresh, where the last one stopped.
+# A smaller pivot, relative to the largest, leaves the penalty under 7 digits.
+_LEAST_PIVOT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -52,19 +56,23 @@ class Firth:
 
     def evaluate(self, coefs: Array) -> tuple[Array, Array]:
         """Return the values and gradients."""
-        own = self.likelihood
+        own, family = self.likelihood, self.likelihood.family
         values, gradients = own.evaluate(coefs)
         for at in np.flatnonzero(np.isfinite(values)):
             eta = own.predictor(coefs[at])
-            terms = own.weighted(own.family.information(eta))
-            information = gram(own.columns.X, terms)
-            sign, log_determinant = np.linalg.slogdet(information)
-            values[at] += log_determinant / 2 if sign > 0 else -np.inf
-            leverages = terms * row_squares(own.columns.X @ inverse_root(information))
-            slopes = own.family.distribution.unit_variance_derivative(
-                own.family.mean(eta)
+            # Separated rows have almost no information, which X'WX would round away
+            # from log odds of about 20. Its QR factor keeps twice the range.
+            whitened = (
+                own.columns.X * own.weighted(family.information(eta))[:, None] ** 0.5
             )
-            gradients[at] += own.columns.project(leverages * slopes) / 2
+            Q, R = linalg.qr(whitened, mode="economic", check_finite=False)
+            pivots = np.abs(R.diagonal())
+            if not pivots.min() > _LEAST_PIVOT * pivots.max():
+                values[at] = -np.inf
+                continue
+            values[at] += np.log(pivots).sum()
+            slopes = family.distribution.unit_variance_derivative(family.mean(eta))
+            gradients[at] += own.columns.project(row_squares(Q) * slopes) / 2
         return values, gradients
 
     def root(self, coef: Array) -> Array:
@@ -73,12 +81,15 @@ class Firth:
 
     def _climb(self, coef: Array, matrix: Array) -> tuple[Array, float]:
         """Maximise with ``matrix @ coef`` held where it is."""
+        free = null_space(matrix)
         for _ in range(_RESTARTS):
-            inverse = constrained_starts(self.root(coef), [matrix])[1]
+            root = free @ inverse_root(
+                free.T @ self.likelihood.information(coef) @ free
+            )
             (coef,), (value,) = ascend(
                 lambda c, _: self.evaluate(c),
                 coef[None],
-                inverse,
+                (root @ root.T)[None],
                 _TOLERANCE,
                 _PATIENCE,
             )
@@ -92,11 +103,18 @@ class Firth:
         return self._climb(self.likelihood.start(), np.zeros((0, self.likelihood.size)))
 
     def statistic(self, matrix: Array, values: Array) -> float:
-        """Return the penalised likelihood ratio for ``matrix @ coef = values``."""
+        """Return the penalised likelihood ratio for ``matrix @ coef = values``.
+
+        The penalty is not concave, and a lesser peak under the constraint would
+        overstate the evidence. So two starts are climbed, and the higher end counts.
+        """
         top, value = self.maximum
         (follow,), _ = constrained_starts(self.root(top), [matrix])
-        starts = [
-            c + follow @ (values - matrix @ c) for c in (top, self.likelihood.start())
-        ]
-        start = starts[self.evaluate(np.array(starts))[0].argmax()]
-        return max(2 * (value - self._climb(start, matrix)[1]), 0)
+        peaks = []
+        for coef in (top, self.likelihood.start()):
+            with suppress(FitError):
+                start = coef + follow @ (values - matrix @ coef)
+                peaks.append(self._climb(start, matrix)[1])
+        if not peaks:
+            raise FitError("the penalised fit did not converge")
+        return max(2 * (value - max(peaks)), 0)
