@@ -32,7 +32,7 @@ for name, levels in scales.items():
     data[name] = column.cat.reorder_categories(levels, ordered=True)
 
 # %%
-# Households were drawn one by one, so there are strata and weights but no clusters.
+# Each row is its own household, so there are strata and weights but no clusters.
 
 pipe = make_pipeline(
     make_roles(["gender", "urban", "education"], weights="weight", strata="province"),

@@ -40,7 +40,7 @@ class BH(PValueSelector):
 
 
 class BY(PValueSelector):
-    """Benjamini-Yekutieli: BH at alpha / (1 + ... + 1/K), for any dependence.
+    """Benjamini-Yekutieli: BH at alpha over the harmonic sum, for any dependence.
 
     Parameters
     ----------
