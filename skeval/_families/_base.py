@@ -10,6 +10,9 @@ from skeval._utils.typing import Array
 
 # Stands for zero under a log or a division.
 TINY = 1e-300
+#: The power of the mean in a family's variance, and in a link, with 0 for the log.
+VARIANCE_POWERS = {"gaussian": 0, "poisson": 1, "gamma": 2, "inverse_gaussian": 3}
+LINK_POWERS = {"identity": 1, "log": 0, "sqrt": 0.5, "inverse": -1}
 
 
 def total(terms: Array, weights: Array | None) -> Array:
@@ -143,3 +146,21 @@ def is_concave(family: Family) -> bool:
         return family.link_name in ("logit", "probit", "cloglog")
     counts = family.name in ("poisson", "gamma") and family.link_name == "log"
     return counts or family.is_linear
+
+
+def has_one_peak(family: Family) -> bool:
+    """Say whether every row's log-likelihood is concave in `eta`, within its domain.
+
+    For the variance mu**p and the link mu**q, with q = 0 for the log, the second
+    derivative has the sign of ``(1 - p - q) y - (2 - p - q) mu``. A link of the user's
+    own gets no credit.
+    """
+    if is_concave(family):
+        return True
+    q = LINK_POWERS.get(family.link_name, getattr(family.link, "power", np.nan))
+    if family.name == "binomial":
+        return bool(0 <= q <= 1)
+    if family.name == "negative_binomial":
+        return bool(q == 0)
+    p = getattr(family.distribution, "power", VARIANCE_POWERS.get(family.name, np.nan))
+    return bool(p >= 1 and 1 - p <= q <= 2 - p)  # With p < 1, y may be negative.

@@ -5,7 +5,7 @@ from typing import Any
 
 import glum
 
-from skeval._families._base import Family
+from skeval._families._base import LINK_POWERS, VARIANCE_POWERS, Family
 from skeval._families._binomial import Cloglog, Logit, Probit
 from skeval._families._counts import NegativeBinomial, Poisson
 from skeval._families._links import PowerLink, ProbitLink
@@ -21,7 +21,7 @@ _DISTRIBUTIONS = {
     "tweedie": glum.TweedieDistribution,
     "negative_binomial": glum.NegativeBinomialDistribution,
 }
-_TWEEDIE_POWERS = {0: "gaussian", 1: "poisson", 2: "gamma", 3: "inverse_gaussian"}
+_TWEEDIE_POWERS = {power: name for name, power in VARIANCE_POWERS.items()}
 _LINKS = {
     "identity": glum.IdentityLink(),
     "log": glum.LogLink(),
@@ -32,7 +32,7 @@ _LINKS = {
     "inverse": PowerLink(-1),
     "inverse_squared": PowerLink(-2),
 }
-_LINK_POWERS = {1: "identity", 0: "log", 0.5: "sqrt", -1: "inverse"}
+_LINK_POWERS = {power: name for name, power in LINK_POWERS.items()}
 _BINARY = {"logit": Logit, "probit": Probit, "cloglog": Cloglog}
 
 

@@ -28,6 +28,10 @@ _GAP, _LEAST_WEIGHT = 1e-7, 1e-11
 # The slack of a row on the edge falls with the weight or with its root, so by a
 # factor of 5 or more each stage. That of any other row settles.
 _PRESSED = 0.5
+# Where the likelihood is infinitely steep at the edge, as for Tweedie zeros under the
+# identity link, slacks fall with the weight's square. At this share of their mean they
+# are about to be lost in rounding, and a weight under the second figure has to do.
+_LEAST_SLACK, _ROUGH_WEIGHT = 1e-11, 2e-5
 
 
 def has_edge(likelihood: Likelihood) -> bool:
@@ -84,8 +88,11 @@ class _Barrier:
         slacks = _slacks(self.likelihood, coef)
         bend = self.weight * (slacks**-2 - (slacks + self.reach) ** -2).sum(axis=0)
         own = gram(self.likelihood.columns.X, bend)
+        own += self.likelihood.information(coef, observed=True)
+        if not np.isfinite(own).all():
+            raise FitError("the information matrix is not finite")
         # A likelihood that bends the wrong way may still have a maximum on the edge.
-        values, vectors = np.linalg.eigh(own + self.likelihood.information(coef, True))
+        values, vectors = np.linalg.eigh(own)
         return (vectors * np.abs(values)) @ vectors.T
 
     def unit(self, value: float) -> float:
@@ -123,7 +130,8 @@ def climb_within(likelihood: Likelihood, start: Array | None = None) -> Maximum:
         unit = likelihood.unit(likelihood.evaluate(coef[None])[0][0])
         found = newton(_Barrier(likelihood, weight * unit, reach, unit), coef)
         coef, before, slacks = found.coef, slacks, _slacks(likelihood, found.coef)
-        if weight <= last:
+        at_rounding = weight < _ROUGH_WEIGHT and slacks.min() < _LEAST_SLACK * reach
+        if weight <= last or at_rounding:
             break
         weight /= _FALL
     value = likelihood.evaluate(coef[None])[0][0]
