@@ -92,5 +92,7 @@ class SolvedReplay(Replay):
 
     def visit(self, visitor: Visitor) -> None:
         """Go through its models once more."""
+        workspace = Workspace()
         with numerics():
-            self.solved.visit(visitor, Workspace())
+            for task in self.solved.plan.tasks():
+                self.solved.visit_task(task, workspace, visitor)

@@ -12,6 +12,7 @@ import numpy as np
 
 from skeval._analysis.plan import Plan, Task
 from skeval._analysis.workspace import Failure, Solution, Workspace
+from skeval._data.design import Design
 from skeval._data.units import Units
 from skeval._fitting.fit import Fit
 from skeval._utils.typing import Array
@@ -54,7 +55,8 @@ def check_same_data(found: Iterable[float], fitted: Iterable[float]) -> None:
         raise different_data()
 
 
-def _is_same(fit: Fit, found: Solution, known: Solution) -> bool:
+def is_same(fit: Fit, found: Solution, known: Solution) -> bool:
+    """Say whether a fit has come to the solution that was kept."""
     gap = abs(found.log_likelihood - known.log_likelihood)
     if gap > _SAME**2 * abs(known.log_likelihood) + _SAME * fit.dispersion:
         return False
@@ -74,44 +76,41 @@ class Solved:
     plan: Plan
     solutions: Mapping[int, Solution]
     strategy: Strategy
+    start: int = 0  # Where its rows begin in the results.
 
-    def _visit_task(
-        self, task: Task, workspace: Workspace, visitor: Visitor, start: int
-    ) -> None:
+    def known(self, task: Task) -> dict[int, Solution]:
+        """Return the solution of each outcome of a task that has one."""
+        firsts = {at: self.plan.first_row(task, at) for at in task.outcomes}
+        solutions = self.solutions
+        return {at: solutions[row] for at, row in firsts.items() if row in solutions}
+
+    def influence(
+        self, design: Design, row: int, estimates: Array, totals: Array
+    ) -> Influence:
+        """Describe a row of this plan, given the influence of its design's units."""
+        placed, units = design.sample.place(totals), design.sample.units
+        n_units = design.sampling.n_units
+        return Influence(
+            self.start + row, estimates, placed, units, n_units, self.strategy
+        )
+
+    def visit_task(self, task: Task, workspace: Workspace, visitor: Visitor) -> None:
+        """Hand over each influence of one task."""
         plan = self.plan
-        firsts = {at: plan.first_row(task, at) for at in task.outcomes}
-        known = {
-            at: self.solutions[row]
-            for at, row in firsts.items()
-            if row in self.solutions
-        }
-        if not known:
+        if not (known := self.known(task)):
             return
         design, fits = workspace.fit(plan, task, known)
         estimable, hypotheses = design.estimable(design.hypotheses)
         for at, solution in known.items():
             fit = fits[at]
-            if isinstance(fit, Failure) or not _is_same(
+            if isinstance(fit, Failure) or not is_same(
                 fit, Solution.of(fit, design, solution.tested), solution
             ):
                 raise different_data()
             test = plan.tests[at](fit, design, hypotheses, plan.setting(task))
             for j in solution.tested:
                 estimates, values = test.row_influence(j)
-                placed = design.sample.place(test.unit_influence(values))
-                row = start + firsts[at] + estimable[j]
+                row = plan.first_row(task, at) + estimable[j]
                 visitor(
-                    Influence(
-                        row,
-                        estimates,
-                        placed,
-                        design.sample.units,
-                        design.sampling.n_units,
-                        self.strategy,
-                    )
+                    self.influence(design, row, estimates, test.unit_influence(values))
                 )
-
-    def visit(self, visitor: Visitor, workspace: Workspace, start: int = 0) -> None:
-        """Hand over each influence, numbering the rows from `start`."""
-        for task in self.plan.tasks():
-            self._visit_task(task, workspace, visitor, start)

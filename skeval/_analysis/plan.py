@@ -109,3 +109,8 @@ class Plan:
             for group in self.groups
             for part in blocks(len(group.outcomes), size)
         ]
+
+    @cached_property
+    def whole_tasks(self) -> list[Task]:
+        """The work, cut no more finely than memory needs."""
+        return self.tasks()

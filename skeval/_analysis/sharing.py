@@ -117,18 +117,23 @@ class SharedWorkspace(Workspace):
 
     def factorise(self, sample: Sample, blocks: list[Block]) -> tuple[Columns, Basis]:
         """Take a design from the sample's Gram matrix, if that is accurate."""
+        return self.from_store(sample, blocks) or super().factorise(sample, blocks)
+
+    def from_store(
+        self, sample: Sample, blocks: list[Block]
+    ) -> tuple[Columns, Basis] | None:
+        """Return the design of some blocks, if it is small and well conditioned."""
         width = sum(block.width for block in blocks)
-        fits_store = (
-            0 < width < _MAX_WIDTH and 0 < sample.n_rows * _MAX_WIDTH <= 2 * _KEPT_CELLS
-        )
+        cells = sample.n_rows * _MAX_WIDTH
+        fits_store = 0 < width < _MAX_WIDTH and 0 < cells <= 2 * _KEPT_CELLS
         if not fits_store or sample.sampling.frequencies is not None:
-            return super().factorise(sample, blocks)
+            return None
         store = sample.known.get(_Store)
         if store is None or not store.has_room(blocks):
             store = sample.known[_Store] = _Store(sample.n_rows)
         places = store.find(sample, blocks)
         if (own := basis_from_gram(store.products[places][:, places])) is None:
-            return super().factorise(sample, blocks)
+            return None
         basis = complete_basis(sample, own)
         rotation = np.zeros((max(places) + 1, basis.to_coef.shape[1]))
         rotation[[0, *places]] = basis.to_coef

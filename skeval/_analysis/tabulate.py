@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from skeval._data.design import Design
 from skeval._data.hypotheses import Hypothesis
 from skeval._data.outcomes import Outcome
 from skeval._fitting.fit import Fit
+from skeval._inference.base import Test
 from skeval._inference.cautions import find_cautions
 from skeval._inference.model import FittedModel, interval_ends
 from skeval._results.columns import COLUMNS, DESIGN_NUMBERS, NUMBERS
@@ -39,6 +40,7 @@ _BLANK = np.array(
     ),
     ROW,
 )
+NO_ROWS = np.empty(0, ROW)
 _FALLBACK = MixtureCalibrator()
 
 
@@ -83,7 +85,9 @@ class Findings(NamedTuple):
 
 def blank_rows(shape: int | tuple[int, ...]) -> Array:
     """Return rows with no values."""
-    return np.tile(_BLANK, shape)
+    rows = np.empty(shape, ROW)
+    rows[...] = _BLANK
+    return rows
 
 
 @cache
@@ -105,7 +109,7 @@ class _Entry(NamedTuple):
     places: Array
 
 
-class _Sheet:
+class Sheet:
     """Rows for each outcome of a task and each of a design's hypotheses."""
 
     def __init__(
@@ -138,13 +142,18 @@ class _Sheet:
 
     def add(self, row: int, fit: Fit | Failure, with_cautions: bool) -> Array | None:
         """Test an outcome's fit. Return the estimable hypotheses that got a test."""
-        plan, cells, at = self.request.plan, self.cells[row], self.task.outcomes[row]
         if isinstance(fit, Failure):
-            cells["status"] = fit.status.value
+            self.cells[row]["status"] = fit.status.value
         if isinstance(fit, Failure) or not self.tested:
             return None
+        plan, at = self.request.plan, self.task.outcomes[row]
         test = plan.tests[at](fit, self.design, self.tested, plan.setting(self.task))
-        result, outcome = test.result, plan.data.outcomes[at]
+        return self.enter(row, test, with_cautions)
+
+    def enter(self, row: int, test: Test, with_cautions: bool) -> Array | None:
+        """Write an outcome's tests into its row. Return those that have a statistic."""
+        outcome = self.request.plan.data.outcomes[self.task.outcomes[row]]
+        cells, result = self.cells[row], test.result
         cells["status"][self.estimable] = [status.value for status in result.statuses]
         if not len(tested := np.flatnonzero(~np.isnan(result.statistics))):
             return None
@@ -167,6 +176,7 @@ class _Sheet:
         return tested
 
     def add_e_values(self, cells: Array, strategy: Strategy) -> None:
+        """Fill in the e-values."""
         models = [entry.model for entry in self.entries]
         found = strategy.evaluate(models, self.request.n_jobs) if models else []
         for (_, row, places), values in zip(self.entries, found, strict=True):
@@ -216,15 +226,18 @@ class _Sheet:
         fallback = confidence is not None and self.add_intervals(
             cells, strategy, confidence, workspace
         )
-        return cells.ravel(), fallback
+        return cells, fallback
 
 
-def _run(request: Request, task: Task, workspace: Workspace | None = None) -> Findings:
+def run_task(
+    request: Request, task: Task, workspace: Workspace | None = None
+) -> Findings:
+    """Fit and test the outcomes of one task."""
     workspace, plan = workspace or Workspace(), request.plan
     design, fits = workspace.fit(plan, task)
-    main = _Sheet(request, task, design, design.hypotheses)
+    main = Sheet(request, task, design, design.hypotheses)
     levels = (
-        _Sheet(request, task, design, design.contrasts) if design.contrasts else None
+        Sheet(request, task, design, design.contrasts) if design.contrasts else None
     )
     solutions, failures = {}, []
     for row, at in enumerate(task.outcomes):
@@ -239,10 +252,8 @@ def _run(request: Request, task: Task, workspace: Workspace | None = None) -> Fi
     tables = []
     for strategy in request.strategies:
         results, fallback = main.finish(strategy, request.e_values, workspace)
-        contrasts = (
-            levels.finish(strategy, False, workspace)[0] if levels else results[:0]
-        )
-        tables.append(Tables(results, contrasts, fallback))
+        contrasts = levels.finish(strategy, False, workspace)[0] if levels else NO_ROWS
+        tables.append(Tables(results.ravel(), contrasts.ravel(), fallback))
     return Findings(tables, failures, solutions)
 
 
@@ -260,25 +271,20 @@ def _in_order(parts: Iterable[Array]) -> Array:
     return rows[np.argsort(rows["order"], kind="stable")]
 
 
-def tabulate(
-    request: Request,
-    n_jobs: int | None = 1,
-    verbose: int = 0,
-    workspace: Workspace | None = None,
-) -> Findings:
-    """Fit each model once. With a `workspace`, do so here and now."""
+def tabulate(request: Request, n_jobs: int | None = 1, verbose: int = 0) -> Findings:
+    """Fit each model once."""
     tasks = request.plan.tasks(n_jobs, verbose)
-    if workspace:
-        done = [_run(request, task, workspace) for task in tasks]
-    else:
-        if len(tasks) == 1:  # Then a strategy may share out its own work.
-            request = replace(request, n_jobs=n_jobs)
-        job = partial(
-            _run, workspace=Workspace() if count_workers(n_jobs) == 1 else None
-        )
-        done = run_tasks(
-            job, request, tasks, n_jobs=n_jobs, verbose=verbose, label="Models"
-        )
+    if len(tasks) == 1:  # Then a strategy may share out its own work.
+        request = replace(request, n_jobs=n_jobs)
+    job = partial(
+        run_task, workspace=Workspace() if count_workers(n_jobs) == 1 else None
+    )
+    options: dict[str, Any] = {"n_jobs": n_jobs, "verbose": verbose, "label": "Models"}
+    return gather(run_tasks(job, request, tasks, **options))
+
+
+def gather(done: Sequence[Findings]) -> Findings:
+    """Put together what the tasks of one plan found."""
     if len(done) == 1:
         return done[0]
     tables = [

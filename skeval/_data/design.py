@@ -226,6 +226,13 @@ def factorise(sample: Sample, blocks: list[Block]) -> tuple[Columns, Basis]:
     return Columns(X), basis
 
 
+def block_of(sample: Sample, column: Column, by_subgroup: bool = False) -> Block:
+    """Return a term's block, which all the designs on a sample share."""
+    if (column, by_subgroup) not in sample.known:
+        sample.known[column, by_subgroup] = Block(sample, column, by_subgroup)
+    return sample.known[column, by_subgroup]
+
+
 def build_design(
     data: Dataset,
     sample: Sample,
@@ -234,16 +241,10 @@ def build_design(
     factoriser: Factoriser = factorise,
 ) -> Design:
     """Build a design. Each subgroup has its own intercept and its own slopes."""
-
-    def block(column: Column, by_subgroup: bool = False) -> Block:
-        if (column, by_subgroup) not in sample.known:
-            sample.known[column, by_subgroup] = Block(sample, column, by_subgroup)
-        return sample.known[column, by_subgroup]
-
-    blocks = [block(column) for column in data.controls]
+    blocks = [block_of(sample, column) for column in data.controls]
     if data.subgroups and sample.n_rows:
-        blocks.append(block(data.subgroups))
-    tested = [block(column, by_subgroup=True) for column in treatments]
+        blocks.append(block_of(sample, data.subgroups))
+    tested = [block_of(sample, column, by_subgroup=True) for column in treatments]
     columns, basis = factoriser(sample, blocks + tested)
 
     hypotheses, contrasts = [], []

@@ -34,16 +34,31 @@ _GAMMA_KURTOSIS = 1.5
 _NORMAL_SPREAD = 2  # The variance of a squared normal residual.
 
 
-class _Carriers(NamedTuple):
+class Carriers(NamedTuple):
     """Each tested column, net of the others."""
 
-    shares: Array  # (K, n): each row's share of its variance.
     rows: Array  # The effective number of rows.
     skew: Array  # Its squared skewness, over n.
     kurtosis: Array  # Its excess kurtosis, over n.
 
+    @classmethod
+    def of(cls, skew: Array, fourth: Array, df: Array | int, n: int) -> "Carriers":
+        """Describe columns of length 1, given the sums of their fourth powers."""
+        return cls(1 / fourth, skew, fourth - (1 + 2 / df) / n)
 
-def _find_carriers(design: Design, matrices: list[Array]) -> _Carriers:
+
+class Residuals(NamedTuple):
+    """Moments of the Pearson residuals, at the fitted dispersion."""
+
+    variance: Array | float
+    third: Array | float
+    fourth: Array | float
+    #: The variance in the rows that carry each test, over that in all rows.
+    ratios: Array
+    carriers: Carriers
+
+
+def _find_carriers(design: Design, matrices: list[Array]) -> tuple[Array, Carriers]:
     sampling, df = design.sampling, np.array([len(matrix) for matrix in matrices])
     n, counts = sampling.n_obs, sampling.frequencies
     shares, skews = np.empty((len(df), sampling.n_rows)), np.empty(len(df))
@@ -58,11 +73,12 @@ def _find_carriers(design: Design, matrices: list[Array]) -> _Carriers:
             shares[at] *= counts
         third = columns @ shares[at]
         skews[at] = third @ third
-    concentration = row_squares(shares if counts is None else shares / np.sqrt(counts))
-    return _Carriers(shares, 1 / concentration, skews, concentration - (1 + 2 / df) / n)
+    fourth = row_squares(shares if counts is None else shares / np.sqrt(counts))
+    return shares, Carriers.of(skews, fourth, df, n)
 
 
-def _carriers(test: Test) -> _Carriers:
+def _carriers(test: Test) -> tuple[Array, Carriers]:
+    """Return each row's share of each tested column's variance, and their summary."""
     matrices = [hypothesis.matrix for hypothesis in test.hypotheses]
     key = "carriers of", id(test.hypotheses)
     return test.design.once(key, lambda: _find_carriers(test.design, matrices))
@@ -94,50 +110,49 @@ def _rarity(expected: Array) -> dict[Caution, Array | bool]:
 
 
 def _binary_rarity(test: Test) -> dict[Caution, Array | bool]:
-    own, carriers = test.fit.likelihood, _carriers(test)
+    own = test.fit.likelihood
+    shares, carriers = _carriers(test)
     mean = _mean(test, own.y)
     rate: Array | float = mean * (1 - mean)
     if own.family.name == "binomial":
         variances = own.family.variance(own.family.mean(own.predictor(test.fit.coef)))
-        rate = np.maximum(carriers.shares @ variances, rate)
+        rate = np.maximum(shares @ variances, rate)
     return _rarity(carriers.rows * rate)
 
 
-class _Residuals:
-    """Moments of the Pearson residuals, at the fitted dispersion."""
-
-    def __init__(self, test: Test) -> None:
-        sampling, scale = test.design.sampling, test.fit.dispersion
-        residuals, n = test.fit.residuals(), sampling.n_obs
-        if not 1e-50 < scale < 1e50:  # Fourth powers would leave the range of floats.
-            residuals, scale = residuals / np.sqrt(scale), 1.0
-        squares = residuals * residuals
-        counted = (
-            squares if sampling.frequencies is None else squares * sampling.frequencies
-        )
-        total = counted.sum()
-        self.variance = total / scale / test.fit.df_residual
-        self.third = counted @ residuals / n / scale**1.5
-        self.fourth = counted @ squares / n / scale**2
-        #: The variance in the rows that carry each test, over that in all rows.
-        self.ratios = _carriers(test).shares @ squares * (n / total)
+def _residuals(test: Test) -> Residuals:
+    counts, scale = test.design.sampling.frequencies, test.fit.dispersion
+    residuals, n = test.fit.residuals(), test.design.sampling.n_obs
+    if not 1e-50 < scale < 1e50:  # Fourth powers would leave the range of floats.
+        residuals, scale = residuals / np.sqrt(scale), 1.0
+    squares = residuals * residuals
+    counted = squares if counts is None else squares * counts
+    total = counted.sum()
+    shares, carriers = _carriers(test)
+    return Residuals(
+        variance=total / scale / test.fit.df_residual,
+        third=counted @ residuals / n / scale**1.5,
+        fourth=counted @ squares / n / scale**2,
+        ratios=shares @ squares * (n / total),
+        carriers=carriers,
+    )
 
 
 def _alarm_level(test: Test) -> float:
     return -special.ndtri(_FALSE_ALARMS / max(test.setting.family_size, _LEAST_FAMILY))
 
 
-def _unequal_variance(test: Test, residuals: _Residuals) -> Array:
+def _unequal_variance(test: Test, residuals: Residuals) -> Array:
     """Compare variances on their cube root, which is near normal (Wilson-Hilferty)."""
-    spread = max(residuals.fourth - 1, _NORMAL_SPREAD)
-    gap = np.maximum(1 / _carriers(test).rows - 1 / test.design.sampling.n_obs, 0)
+    spread = np.maximum(residuals.fourth - 1, _NORMAL_SPREAD)
+    gap = np.maximum(1 / residuals.carriers.rows - 1 / test.design.sampling.n_obs, 0)
     clear = (
         np.cbrt(residuals.ratios) > 1 + _alarm_level(test) * np.sqrt(spread * gap) / 3
     )
     return clear & (residuals.ratios > _VARIANCE_RATIO)
 
 
-def _overdispersion(test: Test, residuals: _Residuals) -> bool:
+def _overdispersion(test: Test, residuals: Residuals) -> bool:
     """Compare Pearson's dispersion with 1. A term's variance is 2 + 1 / mu."""
     own = test.fit.likelihood
     inverse_mean = _mean(test, 1 / np.maximum(own.y, _mean(test, own.y)))
@@ -163,9 +178,9 @@ def _family_skewness(test: Test) -> float:
     return float(skews[order[middle]].mean())
 
 
-def _tail_error(test: Test, residuals: _Residuals) -> Array:
+def _tail_error(test: Test, residuals: Residuals) -> Array:
     """Return the relative error of a p-value of 0.001, by Edgeworth's expansion."""
-    carriers, own = _carriers(test), _family_skewness(test)
+    carriers, own = residuals.carriers, _family_skewness(test)
     kurtosis = (residuals.fourth - 3 - _GAMMA_KURTOSIS * own**2) * carriers.kurtosis
     squared_skewness = (residuals.third - own) ** 2 * carriers.skew
     return _KURTOSIS_EFFECT * kurtosis + _SKEWNESS_EFFECT * squared_skewness
@@ -173,7 +188,7 @@ def _tail_error(test: Test, residuals: _Residuals) -> Array:
 
 def count_cautions(test: Test) -> dict[Caution, Array | bool]:
     """Check that an outcome is made of counts with its family's variance."""
-    residuals, y = _Residuals(test), test.fit.likelihood.y
+    residuals, y = _residuals(test), test.fit.likelihood.y
     return {
         Caution.UNEQUAL_VARIANCE: _unequal_variance(test, residuals),
         Caution.OVERDISPERSION: _overdispersion(test, residuals),
@@ -189,19 +204,23 @@ def _either(*parts: Flags) -> Flags:
     return found
 
 
+def residual_cautions(test: Test, residuals: Residuals) -> Flags:
+    """Check a model with a free dispersion for unequal variance and for skewness."""
+    return {
+        Caution.UNEQUAL_VARIANCE: _unequal_variance(test, residuals),
+        Caution.SKEWED: _tail_error(test, residuals) > _TAIL_ERROR,
+    }
+
+
 def model_cautions(test: Test) -> Flags:
     """Check a test that takes the family's word for the variance."""
     own = test.fit.likelihood
     if own.family.name in ("binomial", "ordinal"):
         return _either(_size_cautions(test), _binary_rarity(test))
     if not own.family.free_dispersion:
-        rarity = _rarity(_carriers(test).rows * _mean(test, own.y))
+        rarity = _rarity(_carriers(test)[1].rows * _mean(test, own.y))
         return _either(_size_cautions(test), count_cautions(test), rarity)
-    residuals = _Residuals(test)
-    found = {
-        Caution.UNEQUAL_VARIANCE: _unequal_variance(test, residuals),
-        Caution.SKEWED: _tail_error(test, residuals) > _TAIL_ERROR,
-    }
+    found = residual_cautions(test, _residuals(test))
     return found if own.family.is_linear else _either(_size_cautions(test), found)
 
 

@@ -62,13 +62,18 @@ class _Working:
     load_squares: Array
 
 
-class _Components(NamedTuple):
+class Components(NamedTuple):
     """A t test for each component of each hypothesis; NaN where there is none."""
 
     estimates: Array
     errors: Array
     df: Array
     guard: Guard
+
+
+def t_for(chi_square: float, df: Array) -> Array:
+    """Return the sizes of t that have the p-value of a chi-square with one df."""
+    return -special.stdtrit(df, special.chdtrc(1, chi_square) / 2)
 
 
 class Leverage(WaldTest):
@@ -202,7 +207,7 @@ class Leverage(WaldTest):
         return row_squares(sum_by(values, grouping.clusters))
 
     @cached_property
-    def _components(self) -> _Components:
+    def _components(self) -> Components:
         fit, working = self.fit.finite, self._shared("working", self._work)
         rows, counts = self._rows[0], self._picked(self.design.sampling.frequencies)
         residuals = self.scores
@@ -240,7 +245,7 @@ class Leverage(WaldTest):
                 )
                 skew[at] = np.where(np.abs(own) > np.abs(skew[at]), own, skew[at])
         guard = Guard(skew, np.sqrt(pooled / variances))
-        return _Components(rows @ fit.coef, np.sqrt(variances), df, guard)
+        return Components(rows @ fit.coef, np.sqrt(variances), df, guard)
 
     @cached_property
     def _tests(self) -> tuple[Result, Array]:
@@ -272,11 +277,8 @@ class Leverage(WaldTest):
     def intervals(self, critical: float) -> Array:
         """Invert the guarded t."""
         result, deciding = self._tests
-        tail = special.chdtrc(1, critical) / 2
         guard = Guard(*(values[deciding] for values in self._components.guard))
-        return self.wald_intervals(
-            guard.reach(-special.stdtrit(result.df_denominator, tail))
-        )
+        return self.wald_intervals(guard.reach(t_for(critical, result.df_denominator)))
 
     def cautions(self) -> Flags:
         """Say where the test has almost no power, or leaves a level out."""

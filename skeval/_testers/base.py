@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from typing_extensions import Self
@@ -21,7 +20,9 @@ from skeval._data.frames import as_frame, check_columns, own_copy
 from skeval._results.columns import KEYS, choice_columns
 from skeval._results.evidence import Evidence
 from skeval._results.frame import EvidenceFrame
+from skeval._results.phrases import counted
 from skeval._results.summary import Summary, summarise
+from skeval._utils.bases import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from skeval._utils.checks import check_number, check_option
 from skeval._utils.notices import exclusive, listening
 from skeval.exceptions import InputError
@@ -132,7 +133,8 @@ class EvidenceStep(
     def summary(self) -> Summary:
         """Return the results as text, with ratios where the link gives them."""
         check_is_fitted(self)
-        title = f"{len(self.evidence_)} hypotheses, not yet corrected for multiplicity"
+        size = counted(len(self.evidence_), "hypothesis", "hypotheses")
+        title = f"{size}, not yet corrected for multiplicity"
         return summarise(
             self.evidence_.results,
             title,

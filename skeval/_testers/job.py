@@ -8,7 +8,6 @@ from skeval._analysis.details import Record, warn_of_lost_rows, warn_of_missing_
 from skeval._analysis.influence import Solved
 from skeval._analysis.plan import Plan
 from skeval._analysis.tabulate import Findings, Request, tabulate
-from skeval._analysis.workspace import Workspace
 from skeval._data.columns import MAX_LEVELS
 from skeval._data.dataset import AllOf, Reader, check_complete
 from skeval._data.header import ROLES, Header
@@ -173,15 +172,13 @@ class Analysis(NamedTuple):
         return record
 
 
-def analyse(
+def prepare(
     tester: Any,
     reader: Reader,
     strategies: list[Any] | None = None,
-    *,
     level: float | None = None,
-    workspace: Workspace | None = None,
-) -> Analysis:
-    """Fit once for all the strategies. With a `level`, give e-intervals alone."""
+) -> tuple[Request, list[Assignment]]:
+    """Check and plan an analysis. With a `level`, ask for e-intervals alone."""
     chosen = [
         _DEFAULT_STRATEGY if s is None else s for s in strategies or [tester.strategy]
     ]
@@ -192,8 +189,17 @@ def analyse(
     for strategy in chosen:
         check_strategy(strategy, plan.data, plan.robust)
     ordinary = tester.interval == "ordinary" and level is None
-    request = Request(plan, chosen, confidence, ordinary, e_values=level is None)
-    n_jobs, verbose = (1, 0) if workspace else (tester.n_jobs, tester.verbose)
-    return Analysis(
-        request, roles, reader, tabulate(request, n_jobs, verbose, workspace)
-    )
+    return Request(plan, chosen, confidence, ordinary, e_values=level is None), roles
+
+
+def analyse(
+    tester: Any,
+    reader: Reader,
+    strategies: list[Any] | None = None,
+    *,
+    level: float | None = None,
+) -> Analysis:
+    """Fit once for all the strategies."""
+    request, roles = prepare(tester, reader, strategies, level)
+    findings = tabulate(request, tester.n_jobs, tester.verbose)
+    return Analysis(request, roles, reader, findings)

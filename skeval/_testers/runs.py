@@ -1,7 +1,7 @@
 """Work through runs of consecutive specifications, which share what they can."""
 
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,23 +15,34 @@ from skeval._analysis.influence import (
     Visitor,
     different_data,
 )
+from skeval._analysis.nests import tabulate_nests, visit_all
 from skeval._analysis.plan import PROGRESS_STEPS
 from skeval._analysis.sharing import SharedWorkspace
-from skeval._analysis.tabulate import as_rows, as_table, blank_rows
+from skeval._analysis.tabulate import (
+    Request,
+    as_rows,
+    as_table,
+    blank_rows,
+    gather,
+    run_task,
+)
 from skeval._analysis.workspace import Solution
 from skeval._data.columns import cross, read_column
 from skeval._data.dataset import Reader
+from skeval._data.frames import as_frame
 from skeval._data.header import ROLES
 from skeval._data.hypotheses import plan_keys
+from skeval._data.roles import Assignment
 from skeval._results.columns import KEYS
 from skeval._results.wording import warn_about
 from skeval._testers.base import intercepting
 from skeval._testers.grid import Specification
 from skeval._testers.job import (
-    analyse,
+    Analysis,
     find_effects,
     find_roles,
     make_plan,
+    prepare,
     strategy_of,
 )
 from skeval._testers.pipelines import Feeder, GridError
@@ -46,6 +57,7 @@ from skeval._utils.typing import Array
 #: What a specification may raise and yet leave the others to finish.
 _FAILURES = ValueError, ArithmeticError, LookupError
 _LONGEST_RUN = 4096  # Each run starts afresh, so its caches stay small.
+_LARGEST_BATCH, _BATCH_CELLS = 128, 2**27
 _RUNS_PER_WORKER = 6  # Enough to even out specifications of unequal cost.
 _INFLUENCE_CELLS = 2**23  # that a worker sends back at once
 
@@ -57,6 +69,11 @@ class Inputs(NamedTuple):
     X: Any
     y: Any
     level: float | None = None  # If given, e-intervals at it are all that is wanted.
+
+    @property
+    def batch_size(self) -> int:
+        """How many specifications to plan at once. Each may hold a copy of X."""
+        return min(_BATCH_CELLS // max(as_frame(self.X).size, 1), _LARGEST_BATCH)
 
 
 #: Specifications, by their number in the grid.
@@ -132,54 +149,85 @@ def _fit_subclass(
     return caught.analysis, as_rows(table), as_rows(tester.contrasts_)
 
 
-def _fit_one(
-    feeder: Feeder,
-    workspace: SharedWorkspace,
-    level: float | None,
-    number: int,
-    specification: Specification,
-    harvest: Harvest,
-) -> None:
-    with exclusive():
-        tester, reader = feeder.feed(specification)
-        _check_none(specification, reader)
-        if type(tester) is EValueTester:
-            analysis = analyse(tester, reader, level=level, workspace=workspace)
-            results, contrasts, _ = analysis.findings.tables[0]
-        else:
-            analysis, results, contrasts = _fit_subclass(tester, reader, level)
-        failures = analysis.findings.failures if analysis else []
+class _Planned(NamedTuple):
+    number: int
+    tester: EValueTester
+    reader: Reader
+    request: Request
+    roles: list[Assignment]
+
+
+class _Fitter:
+    """Fits the specifications of a run into a harvest, and keeps their errors there."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self.inputs, self.feeder = inputs, Feeder(*inputs[:3])
+        self.workspace, self.harvest = SharedWorkspace(), Harvest()
+
+    @contextmanager
+    def _attempting(self, number: int, specification: Specification) -> Iterator[None]:
+        try:
+            with exclusive():
+                yield
+        except _FAILURES as error:
+            if isinstance(error, GridError):
+                raise
+            if self.feeder.tester(specification).on_error == "raise":
+                raise
+            names = set(map(str, getattr(self.inputs.X, "columns", ())))
+            message = without_cells(error, names)
+            self.harvest.errors[number] = error.with_traceback(None), message
+
+    def _keep(
+        self,
+        number: int,
+        tester: EValueTester,
+        analysis: Analysis | None,
+        results: Array,
+        contrasts: Array,
+    ) -> None:
+        harvest, failures = self.harvest, analysis.findings.failures if analysis else []
         if tester.on_error == "raise" and (results["status"] != Status.OK.value).any():
             warn_about(as_table(results), "raise", failures)
-    harvest.results[number], harvest.contrasts[number] = results, contrasts
-    harvest.failures |= dict.fromkeys(failures)
-    if analysis:
-        harvest.solutions[number] = analysis.findings.solutions
-        analysis.add_to(harvest.record)
+        harvest.results[number], harvest.contrasts[number] = results, contrasts
+        harvest.failures |= dict.fromkeys(failures)
+        if analysis:
+            harvest.solutions[number] = analysis.findings.solutions
+            analysis.add_to(harvest.record)
+
+    def fit(self, batch: Run) -> None:
+        """Plan some specifications, fit together those that nest, and then the rest."""
+        level, planned = self.inputs.level, []
+        for number, specification in batch.items():
+            with self._attempting(number, specification):
+                tester, reader = self.feeder.feed(specification)
+                _check_none(specification, reader)
+                if type(tester) is EValueTester:
+                    request, roles = prepare(tester, reader, level=level)
+                    planned.append(_Planned(number, tester, reader, request, roles))
+                else:
+                    self._keep(number, tester, *_fit_subclass(tester, reader, level))
+        nested = tabulate_nests([own.request for own in planned], self.workspace)
+        for at, (number, tester, reader, request, roles) in enumerate(planned):
+            with self._attempting(number, batch[number]):
+                done = [
+                    nested.get((at, k)) or run_task(request, task, self.workspace)
+                    for k, task in enumerate(request.plan.whole_tasks)
+                ]
+                analysis = Analysis(request, roles, reader, gather(done))
+                results, contrasts, _ = analysis.findings.tables[0]
+                self._keep(number, tester, analysis, results, contrasts)
 
 
 def fit_run(inputs: Inputs, run: Run) -> Harvest:
     """Fit some specifications. One that raises leaves its error."""
-    feeder, workspace, harvest = Feeder(*inputs[:3]), SharedWorkspace(), Harvest()
+    fitter, items = _Fitter(inputs), list(run.items())
     with listening(quiet=True) as heard:
-        for number, specification in run.items():
-            try:
-                _fit_one(
-                    feeder, workspace, inputs.level, number, specification, harvest
-                )
-            except _FAILURES as error:
-                if (
-                    isinstance(error, GridError)
-                    or feeder.tester(specification).on_error == "raise"
-                ):
-                    raise
-                names = set(map(str, getattr(inputs.X, "columns", ())))
-                harvest.errors[number] = (
-                    error.with_traceback(None),
-                    without_cells(error, names),
-                )
-    harvest.notices = dict.fromkeys(heard)
-    return harvest
+        for part in blocks(len(items), inputs.batch_size):
+            fitter.fit(dict(items[part]))
+    fitter.harvest.notices = dict.fromkeys(heard)
+    fitter.harvest.errors = dict(sorted(fitter.harvest.errors.items()))
+    return fitter.harvest
 
 
 def planned_rows(feeder: Feeder, specification: Specification, similar: Array) -> Array:
@@ -240,14 +288,15 @@ def _solved(feeder: Feeder, place: _Place) -> Solved:
             plan = _fit_subclass(tester, reader, None)[0].request.plan
     if plan.size != len(place.rows):
         raise different_data()
-    return Solved(plan, place.solutions, strategy_of(tester))
+    return Solved(plan, place.solutions, strategy_of(tester), place.rows.start)
 
 
 def _visit(inputs: Inputs, places: list[_Place], visitor: Visitor) -> None:
     feeder, workspace = Feeder(*inputs[:3]), SharedWorkspace()
     with listening(quiet=True):
-        for place in places:
-            _solved(feeder, place).visit(visitor, workspace, place.rows.start)
+        for part in blocks(len(places), inputs.batch_size):
+            solved = [_solved(feeder, place) for place in places[part]]
+            visit_all(solved, workspace, visitor)
 
 
 def _collect(inputs: Inputs, places: list[_Place]) -> list[Influence]:

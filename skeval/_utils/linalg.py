@@ -38,6 +38,11 @@ def gram(X: Array, weights: Array | None) -> Array:
     return total
 
 
+def dots(one: Array, other: Array) -> Array:
+    """Return the dot products along the last axis, by BLAS."""
+    return (one[..., None, :] @ other[..., :, None])[..., 0, 0]
+
+
 def row_squares(matrix: Array) -> Array:
     """Return the sum of squares of each row."""
     return np.einsum("ij,ij->i", matrix, matrix)
