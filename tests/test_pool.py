@@ -290,14 +290,14 @@ def test_no_influence_is_kept_for_each_specification():
     data = pd.DataFrame(rng.normal(size=(20_000, 8))).add_prefix("c")
     tester = EValueTester(treatments="c0", confidence=None)
     peaks = []
-    for count in (2, 7):
-        grid = {"controls": subsets(list(data)[1 : 1 + count])}
+    for copies in (1, 3):
+        grid = [{"controls": subsets(list(data)[1:])}] * copies
         frame = Multiverse(tester, grid).fit_transform(data, rng.normal(size=20_000))
         tracemalloc.start()
         Pool().fit(frame)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] - peaks[0] < 10 * 20_000 * 8  # Keeping all would add 124 columns.
+    assert peaks[1] - peaks[0] < 10 * 20_000 * 8  # Keeping all would add 256 columns.
 
 
 @pytest.mark.parametrize(
