@@ -76,15 +76,14 @@ def test_methods_tell_the_options():
     assert len({selector.fit(frame).methods() for selector in selectors}) == 4
 
 
-@pytest.mark.parametrize("test", [None, "sandwich", "leverage", "corrected_ratio"])
-def test_small_sample_tests_are_advised_unless_used(test):
+@pytest.mark.parametrize(
+    ("caution", "advised"), [("skewed", True), ("on_boundary low_power", False)]
+)
+def test_small_sample_tests_are_advised_where_they_help(caution, advised):
     table = pd.DataFrame({"outcome": ["y"], "treatment": "x", "e_value": 1})
-    table = Evidence.from_frame(table.assign(p_value=0.5, caution="skewed")).results
-    table = table.drop(columns="test", errors="ignore")
     with pytest.warns(ApproximationWarning, match="spends nearly all") as caught:
-        BH().fit(Evidence(table.assign(test=test) if test else table))
-    advised = "test='small_sample'" in str(caught[0].message)
-    assert advised == (test in (None, "sandwich"))
+        BH().fit(Evidence.from_frame(table.assign(p_value=0.5, caution=caution)))
+    assert ("test='small_sample'" in str(caught[0].message)) == advised
     assert caught[0].filename == __file__
 
 

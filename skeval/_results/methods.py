@@ -58,6 +58,9 @@ _TEST_DETAILS = {
     "leverage": ", which has the bias-reduced sandwich variance and Satterthwaite "
     f"degrees of freedom {cite(works.BELL_MCCAFFREY)} and a guard against skewness",
 }
+_UNDER_SEPARATION = {
+    "corrected_ratio": f"the likelihood was penalised {cite(works.FIRTH)}",
+}
 _STRATEGIES = {
     "MixtureCalibrator": f"the mixture calibrator of p-values {cite(works.VOVK_WANG)}",
     "InverseRootCalibrator": "the inverse-root calibrator of p-values "
@@ -224,10 +227,11 @@ def _tests(table: pd.DataFrame) -> Iterator[str]:
             parts.append(name + share if len(counts) > 1 else name)
     if parts:
         yield f"P-values came from {clauses(parts)}."
-    if "corrected_ratio" in counts:
-        statuses = table.loc[table["test"] == "corrected_ratio", "status"]
-        if "separation" in texts(statuses):
-            yield f"Under separation, the likelihood was penalised {cite(works.FIRTH)}."
+    for test, words in _UNDER_SEPARATION.items():
+        if test in counts and "separation" in texts(
+            table["status"][table["test"] == test]
+        ):
+            yield f"Under separation, {words}."
 
 
 def _e_values(details: Details, rule: str) -> Iterator[str]:

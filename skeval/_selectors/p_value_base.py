@@ -10,16 +10,13 @@ from skeval._results.evidence import Evidence
 from skeval._results.frame import EvidenceFrame
 from skeval._selectors.base import BaseSelector
 from skeval._utils.checks import check_count
-from skeval._utils.codes import is_doubtful
+from skeval._utils.codes import SMALL_SAMPLE_MENDS, is_doubtful
 from skeval._utils.notices import warn
 from skeval._utils.typing import Array
 from skeval.exceptions import ApproximationWarning, InputError
 from skeval.procedures import ebh
 from skeval.procedures._scores import MAX_TESTS, Family, make_family
 from skeval.procedures._step_up import check_size
-
-# What the column `test` says where `test="small_sample"` changed the test.
-_SMALL_SAMPLE_TESTS = ["corrected_ratio", "leverage"]
 
 
 class PValueSelector(BaseSelector):
@@ -45,8 +42,12 @@ def _warn_of_small_samples(rule: str, table: pd.DataFrame) -> None:
     if not count:
         return
     remedy = "ClosedEBH with NormalCalibrator leaves more room."
-    if "test" not in table or not table["test"].isin(_SMALL_SAMPLE_TESTS).any():
-        remedy = f"give the tester test='small_sample'. Failing that, {remedy}"
+    codes = {code for cell in set(table["caution"]) for code in cell.split()}
+    if any(caution.value in codes for caution in SMALL_SAMPLE_MENDS):
+        remedy = (
+            "give the tester test='small_sample', without covariance='model'. Failing "
+            f"that, {remedy}"
+        )
     warn(
         f"{rule} spends nearly all of alpha. For {count} of {len(table)} "
         "hypotheses the sample may be too small for the chi-square or normal "

@@ -53,6 +53,20 @@ HARMLESS = frozenset(
     }
 )
 
+#: These go with ``test="small_sample"``, unless ``covariance="model"`` is set too.
+SMALL_SAMPLE_MENDS = frozenset(
+    {
+        Caution.FEW_EVENTS,
+        Caution.UNEQUAL_VARIANCE,
+        Caution.OVERDISPERSION,
+        Caution.RARE_TREATMENT,
+        Caution.SKEWED,
+        Caution.FEW_EFFECTIVE_ROWS,
+        Caution.FEW_CLUSTERS,
+        Caution.MODEST_SAMPLE,
+    }
+)
+
 
 def is_doubtful(cell: str) -> bool:
     """Say whether a cell of the ``caution`` column casts doubt on its p-value."""
