@@ -1,0 +1,101 @@
+"""The error rates of Pool.
+
+python benchmarks/pool.py [excess findings]
+"""
+
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from common import markdown, with_error
+from hard_data import NOISE, table
+
+from skeval import BH, AdaptiveEBH, ClosedEBH, EValueTester, Multiverse, Pool, subsets
+
+TAIL, DESIGNS, FINDINGS = 0.00125, 50, 100  # Each with 4 treatments.
+#: Noise, rows, clusters, and the outcomes of one finding.
+SETTINGS = [
+    *(("normal", 90, 0, joined) for joined in (1, 3)),
+    *(("lognormal", 90, 0, joined) for joined in (1, 3)),
+    *(("normal", 400, g, joined) for g in (20, 50) for joined in (1, 3)),
+    ("normal", 2000, 0, 1),
+    ("30% events", 150, 0, 1),
+]
+
+
+def null_p_values(seed, noise, n, clusters, joined):
+    """Pool 4 sets of controls by 2 sets of rows, for outcomes that share some noise."""
+    rng, school = np.random.default_rng(seed), np.arange(n) % (clusters or n)
+    x, z = rng.normal(size=(n, 4))[school], rng.normal(size=(n, 3))
+    X, roles = table(rng, x, z, school=school)
+    own, shared = (NOISE[noise](rng, (n, FINDINGS * k)) for k in (joined, 1))
+    y = np.where(rng.random(own.shape) < 0.3, shared.repeat(joined, axis=1), own)
+    if noise != "30% events":
+        y = y + z[:, :1] + (rng.normal(size=y.shape)[school] / 2 if clusters else 0)
+    roles |= {"clusters": "school"} if clusters else {}
+    tester = EValueTester(test="small_sample", confidence=None, **roles)
+    grid = {
+        "controls": subsets(["z0", "z1"]),
+        "subset": [None, lambda d: d["z2"] < 0.7],
+    }
+    frame = Multiverse(tester, grid).fit_transform(X, y)
+    # One fit serves many findings, if the outcomes of each go by one name.
+    rows = frame.evidence.results
+    rows["outcome"] = pd.factorize(rows["outcome"])[0] // joined
+    frame.evidence = replace(frame.evidence, _table=rows)
+    return Pool().fit(frame).results_["p_value"]
+
+
+def excess():
+    print(
+        "| Data | Outcomes pooled | Excess | P(p <= 0.05) |\n| --- | --- | --- | --- |"
+    )
+    for noise, n, clusters, joined in SETTINGS:
+        p = [null_p_values(s, noise, n, clusters, joined) for s in range(DESIGNS)]
+        rates = (pd.DataFrame(p).le(level).mean(axis=1) for level in (TAIL, 0.05))
+        cells = with_error(next(rates) / TAIL, 2), with_error(next(rates))
+        name = f"{noise}, n = {n:,}" + f", {clusters} clusters" * bool(clusters)
+        print(f"| {name} | {joined} | {' | '.join(cells)} |", flush=True)
+
+
+def found_treatments(seed, n=300):
+    """Two real treatments have 16 sets of controls each, and the null has one."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.normal(size=(n, 7)), columns=["a", "b", "null", *"uvwz"])
+    y = 0.2 * X[["a", "b"]].sum(axis=1).to_numpy()[:, None] + rng.normal(size=(n, 8))
+    grid = [
+        {"treatments": [["a", "b"]], "controls": subsets(list("uvwz"))},
+        {"treatments": ["null"], "controls": [["a", "b"]]},
+    ]
+    tester = EValueTester(test="small_sample", confidence=None)
+    frame = Multiverse(tester, grid).fit_transform(X, y)
+    by_score, by_e_value = (
+        Pool("treatment", method=method).fit_transform(frame)
+        for method in ("score", "e_value")
+    )
+    fits = {
+        "`BH`, over rows": BH().fit(frame),
+        "`AdaptiveEBH`, over rows": AdaptiveEBH().fit(frame),
+        "`Pool` and `AdaptiveEBH`": AdaptiveEBH().fit(by_score),
+        '`Pool(method="e_value")` and `ClosedEBH`': ClosedEBH().fit(by_e_value),
+    }
+    for name, fit in fits.items():
+        rows, found = fit.discoveries_["treatment"], set(fit.discoveries_["treatment"])
+        yield {
+            "Selection": name,
+            "FDR over its hypotheses": rows.eq("null").sum() / max(len(rows), 1),
+            "FDR over findings": ("null" in found) / max(len(found), 1),
+            "Real findings found": len(found - {"null"}) / 2,
+        }
+
+
+def findings(runs=1000):
+    rows = pd.DataFrame(row for seed in range(runs) for row in found_treatments(seed))
+    print(markdown(rows.groupby("Selection", sort=False).agg(with_error).reset_index()))
+
+
+if __name__ == "__main__":
+    for study in (excess, findings):
+        if study.__name__ in sys.argv or len(sys.argv) == 1:
+            study()
