@@ -11,6 +11,7 @@ import numpy as np
 from skeval._fitting.boundary import climb_within, has_edge, is_inside
 from skeval._fitting.likelihood import Likelihood
 from skeval._fitting.newton import NEAR_ENOUGH, Maximum, ascend, newton
+from skeval._fitting.peaks import highest_peak
 from skeval._utils.codes import Untestable
 from skeval._utils.linalg import Basis, blocks, gram, inverse_root
 from skeval._utils.typing import Array
@@ -173,7 +174,9 @@ def maximise(
         return least_squares(
             [likelihood], gram(likelihood.columns.X, likelihood.weights)
         )[0]
-    fit = _as_fit(likelihood, climb(likelihood, backend, start))
+    fit = _as_fit(
+        likelihood, highest_peak(likelihood, climb(likelihood, backend, start))
+    )
     reduced = likelihood.without_separation(fit.coef)
     if reduced is None:
         return fit

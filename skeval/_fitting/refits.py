@@ -7,6 +7,7 @@ import numpy as np
 from skeval._fitting.boundary import has_edge, is_inside
 from skeval._fitting.fit import Fit, climb
 from skeval._fitting.newton import ascend
+from skeval._fitting.peaks import highest_peak, may_have_peaks
 from skeval._fitting.ridge import ridges
 from skeval._utils.linalg import blocks, null_space
 from skeval._utils.typing import Array
@@ -21,7 +22,12 @@ _ROWS_AT_ONCE = 512  # The fewest that an additive likelihood evaluates together
 
 
 def refit_one(
-    fit: Fit, matrix: Array, values: Array, backend: Backend, near: Array | None = None
+    fit: Fit,
+    matrix: Array,
+    values: Array,
+    backend: Backend,
+    near: Array | None = None,
+    other_peaks: bool = False,
 ) -> tuple[Array, float]:
     """Maximise under ``matrix @ coef = values``, from `near` or from the backend."""
     anchor, directions = np.linalg.pinv(matrix) @ values, null_space(matrix)
@@ -31,6 +37,8 @@ def refit_one(
         starts = np.array([near @ directions, likelihood.start()])
         start = starts[likelihood.evaluate(starts)[0].argmax()]
     found = climb(likelihood, backend, start)
+    if other_peaks:
+        found = highest_peak(likelihood, found)
     return anchor + directions @ found.coef, found.value
 
 
@@ -104,11 +112,16 @@ def null_fits(
         coefs[at], maxima[at] = _batched_nulls(
             finite, [inner[j] for j in at], tolerance
         )
-    for j in np.flatnonzero(np.isnan(maxima)):
-        zeros = np.zeros(len(matrices[j]))
+    for j in np.flatnonzero(np.isnan(maxima) | may_have_peaks(fit.likelihood)):
+        near = None if np.isnan(maxima[j]) else coefs[j].copy()
+        zeros, maxima[j] = np.zeros(len(matrices[j])), np.nan
         with suppress(FitError):
             if j in regular:
-                coefs[j], maxima[j] = refit_one(finite, inner[j], zeros, backend)
+                coefs[j], maxima[j] = refit_one(
+                    finite, inner[j], zeros, backend, near, other_peaks=True
+                )
             else:
-                maxima[j] = refit_one(fit, matrices[j], zeros, backend)[1]
+                _, maxima[j] = refit_one(
+                    fit, matrices[j], zeros, backend, other_peaks=True
+                )
     return coefs, maxima
