@@ -1,12 +1,15 @@
 """Timing, repeating and printing."""
 
+import sys
 import time
+import tracemalloc
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from threadpoolctl import threadpool_limits
 
 from skeval.datasets import make_multiverse
 from skeval.exceptions import SkevalWarning
@@ -63,3 +66,20 @@ def fit_and_listen(estimator, *data):
         warnings.simplefilter("always")
         estimator.fit(*data)
     return any(issubclass(w.category, SkevalWarning) for w in caught)
+
+
+def peak_memory(function):
+    """Return the most bytes that a call adds, by tracemalloc."""
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def run_chosen(*benchmarks):
+    """Run those that the command line names, or else all, on one thread."""
+    with threadpool_limits(1):
+        for benchmark in benchmarks:
+            if benchmark.__name__ in sys.argv or len(sys.argv) == 1:
+                benchmark()

@@ -6,29 +6,37 @@ python benchmarks/parallel.py [soft_rank grid threads]
 import sys
 import threading
 from functools import partial
-from itertools import combinations
 
 import psutil
 from common import paper_sized, seconds
 from joblib.externals.loky import get_reusable_executor
 from threadpoolctl import threadpool_limits
 
-from skeval import ClosedEBH, ConditionalEBH, EValueTester, Multiverse, SoftRank
+from skeval import (
+    EValueTester,
+    Multiverse,
+    SoftRank,
+    subsets,
+)
 from skeval.datasets import load_nhanes
 
 
+def older(age, frame):
+    return frame["age"] >= age
+
+
 def grid():
+    """The survey's grid, for each of four subsets. Starting the workers counts."""
     survey = load_nhanes()
-    sets = [list(c) for size in range(8) for c in combinations(survey.controls, size)]
-    multiverse = Multiverse(
-        EValueTester(treatments=survey.treatments), {"controls": sets}
-    )
+    rules = {f"age from {age}": partial(older, age) for age in (0, 25, 30, 35)}
+    choices = {"controls": subsets(survey.controls), "subset": rules}
+    tester = EValueTester(treatments=survey.treatments)
     data = survey.frame, survey.frame[survey.outcomes]
-    for kind, n_jobs in ((ClosedEBH, 2), (ClosedEBH, 1), (ConditionalEBH, 2)):
-        selector = kind(tester=multiverse.set_params(n_jobs=n_jobs))
-        (time,) = seconds(partial(selector.fit, *data), repeats=1)
-        count = len(selector.results_)
-        print(f"{count:,} hypotheses, {kind.__name__}, n_jobs={n_jobs}: {time:.1f} s")
+    fits = (partial(Multiverse(tester, choices, n_jobs=n).fit, *data) for n in (1, 2))
+    one, two = seconds(*fits, repeats=1)
+    print(
+        f"The grid: {two:.1f} s on two cores, {one / two:.2f} times as fast as on one"
+    )
 
 
 def watch_memory(peaks, done):

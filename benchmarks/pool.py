@@ -3,12 +3,11 @@
 python benchmarks/pool.py [excess findings]
 """
 
-import sys
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from common import markdown, with_error
+from common import markdown, run_chosen, with_error
 from hard_data import NOISE, table
 
 from skeval import BH, AdaptiveEBH, ClosedEBH, EValueTester, Multiverse, Pool, subsets
@@ -96,6 +95,4 @@ def findings(runs=1000):
 
 
 if __name__ == "__main__":
-    for study in (excess, findings):
-        if study.__name__ in sys.argv or len(sys.argv) == 1:
-            study()
+    run_chosen(excess, findings)

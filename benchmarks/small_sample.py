@@ -19,7 +19,7 @@ from sklearn.pipeline import make_pipeline
 from skeval import AdaptiveEBH, EValueTester
 from skeval.datasets import load_nhanes
 
-TAIL, Z, DESIGNS, OUTCOMES = 0.00125, 4, 20, 200
+TAIL, Z, DESIGNS, OUTCOMES = 0.00125, 4, 20, 100
 TESTS = ("classical", "small_sample")
 
 
@@ -33,9 +33,12 @@ def design(rng, n, treated=0, clusters=0):
 
 
 def with_effects(rng, X, roles, noise):
-    """Add effects of either sign, of Z standard errors, as the noise's own gives it."""
-    params = roles | {"confidence": None, "test": "small_sample"}
-    estimates = EValueTester(**params).fit(X, noise(2000)).results_["estimate"]
+    """Add effects of either sign, of Z true standard errors."""
+    W = X[["x0", *roles["controls"]]].assign(ones=1).to_numpy()
+    if "fixed_effects" in roles:
+        W = np.c_[W, pd.get_dummies(X[roles["fixed_effects"]], drop_first=True)]
+    roots = np.sqrt(X["w"].to_numpy()) if "weights" in roles else np.ones(len(X))
+    estimates = np.linalg.pinv(W * roots[:, None])[0] * roots @ noise(2000)
     effects = Z * estimates.std() * rng.choice([-1, 1], OUTCOMES)
     return X, noise(OUTCOMES) + X[["x0"]].to_numpy() * effects, roles
 

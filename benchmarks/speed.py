@@ -1,22 +1,18 @@
 """Speed and memory on one thread, as ratios to a peer in the same run.
 
-python benchmarks/speed.py [logistic gaussian selectors scaling soft_rank]
+python benchmarks/speed.py [logistic gaussian small_sample selectors scaling soft_rank]
 """
 
-import sys
-import tracemalloc
 from functools import partial
 
 import glum
+import jobs
 import numpy as np
 import statsmodels.api as sm
-from common import paper_sized, seconds
+from common import paper_sized, peak_memory, run_chosen, seconds
 from scipy import stats
-from sklearn.pipeline import make_pipeline
-from threadpoolctl import threadpool_limits
 
-from skeval import ClosedEBH, EValueTester, SoftRank, make_roles, procedures
-from skeval.datasets import make_multiverse
+from skeval import EValueTester, SoftRank, procedures
 
 
 def glum_fit(X, y):
@@ -37,15 +33,9 @@ def loop(fit, X, Y):
 
 def logistic():
     X, y = paper_sized()
-    X.columns = [name.partition("__")[2] for name in X]
-    roles = make_roles(list(X)[:5], list(X)[5:])
-    plain, with_intervals = (
-        make_pipeline(roles, EValueTester(confidence=level), ClosedEBH())
-        for level in (None, 0.95)
-    )
     ours, intervals, by_glum, by_statsmodels = seconds(
-        partial(plain.fit, X, y),
-        partial(with_intervals.fit, X, y),
+        jobs.paper(),
+        jobs.paper_with_intervals(),
         partial(loop, glum_fit, X.to_numpy(), y.to_numpy()),
         partial(loop, statsmodels_fit, X.to_numpy(), y.to_numpy()),
         repeats=7,
@@ -57,9 +47,7 @@ def logistic():
 
 
 def gaussian():
-    X, y, _ = make_multiverse(
-        10_000, n_outcomes=1000, n_treatments=20, n_controls=20, random_state=0
-    )
+    X, y = jobs.gaussian_data()
     W, Y = sm.add_constant(X.to_numpy()), y.to_numpy()
     ours, peer = seconds(
         partial(EValueTester(confidence=None).fit, X, y),
@@ -113,10 +101,7 @@ def scaling():
         f"steps of {(times[1:] / times[:-1]).round(1)}"
     )
     for X, y in (data[-1], (data[-1][0], data[-1][1].iloc[:, :1])):
-        tracemalloc.start()
-        tester.fit(X, y)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+        peak = peak_memory(partial(tester.fit, X, y))
         size = X.memory_usage().sum() + y.memory_usage().sum()
         print(
             f"  {y.shape[1]} outcomes: the fit adds {peak / size:.1f} times the input"
@@ -138,9 +123,32 @@ def soft_rank():
         )
 
 
+def with_clusters(n, count, n_outcomes=8, **params):
+    X, y = paper_sized(n, n_outcomes)
+    X["cluster__school"] = np.arange(n) % count
+    return partial(EValueTester(**params).fit, X, y)
+
+
+def small_sample():
+    cases = {
+        "Paper-sized": jobs.paper,
+        "Paper-sized, with intervals": partial(jobs.paper, 0.95),
+        "1,000 Gaussian outcomes": jobs.wide_gaussian,
+        **{
+            f"Paper-sized, {count:,} clusters": partial(with_clusters, 11_884, count)
+            for count in (50, 5000)
+        },
+    }
+    for name, job in cases.items():
+        classical, ours = seconds(job(), job(test="small_sample"), repeats=9)
+        print(f"{name}: {ours:.3f} s, {ours / classical:.2f} times the classical time")
+    fits = [with_clusters(n, 20, 1, test="small_sample") for n in (10**5, 10**6)]
+    times, peaks = seconds(*fits, repeats=3), [peak_memory(fit) for fit in fits]
+    print(
+        f"20 clusters of 50,000 rows: {times[1]:.2f} s, {times[1] / times[0]:.1f} "
+        f"times as long as of 5,000, in {peaks[1] / peaks[0]:.1f} times the memory"
+    )
+
+
 if __name__ == "__main__":
-    every = (logistic, gaussian, selectors, scaling, soft_rank)
-    with threadpool_limits(1):
-        for benchmark in every:
-            if benchmark.__name__ in sys.argv or len(sys.argv) == 1:
-                benchmark()
+    run_chosen(logistic, gaussian, small_sample, selectors, scaling, soft_rank)

@@ -24,6 +24,9 @@ _MAX_ROUNDS = 25
 _MOST_INWARDS, _MOST_OUTWARDS = -0.5, 2  # One shift, as a share of that distance.
 # A correction is so smooth that a secant carries it this far, in standard errors.
 _SETTLED_CORRECTION, _MAX_CORRECTIONS = 1e-3, 8
+# In a large sample it is nearly linear, and one step leaves an error of under
+# its length times the correction's slope. This bounds that product.
+_SETTLED_AT_ONCE = 1e-5
 _MAX_DOUBLINGS = 30
 _MAX_FAILURES = 6
 # A profile that changes by less than this share of the bound over a doubled step has
@@ -139,10 +142,8 @@ class _Walk:
             steps = climbs + follows * shifts[:, None]
             if not (going := sound & ~done).all():
                 at = active[done]
-                self.coefs[at], self.inverses[at] = (
-                    (coefs + steps)[done],
-                    inverses[done],
-                )
+                self.coefs[at] = (coefs + steps)[done]
+                self.inverses[at] = inverses[done]
                 self.misses[at] = self.coefs[at] - guesses[at]
                 arrived[at] = are_inside(fit, self.coefs[at])
                 if not going.any():
@@ -195,35 +196,38 @@ class Profile:
     def _walk(
         self, rows: Array, signs: Array, series: Ridges, critical: float
     ) -> Array:
-        """Find ends as a batch; NaN where that does not settle."""
-        walk, ends = (
-            _Walk(self.fit, self.dispersion, rows, signs, series),
-            np.full(len(rows), np.nan),
-        )
-        targets, active = np.full(len(rows), np.sqrt(critical)), np.arange(len(rows))
-        active = walk.move(targets, active)
+        """Find pairs of ends as a batch; NaN where that does not settle."""
+        walk = _Walk(self.fit, self.dispersion, rows, signs, series)
+        ends, goal = np.full(len(rows), np.nan), np.sqrt(critical)
+        targets = np.full(len(rows), goal)
+        active = walk.move(targets, np.arange(len(rows)))
         if self.correct is None:
             ends[active] = walk.values()[active]
             return ends
-        # Find the plain root whose corrected one is the target, by secants.
-        last = np.full((3, len(rows)), np.nan)
-        for _ in range(_MAX_CORRECTIONS):
+        # Find the plain root whose corrected one is the goal, by secants.
+        last_targets, last_reached = np.full((2, len(rows)), np.nan)
+        for attempt in range(_MAX_CORRECTIONS):
             if not len(active):
                 break
-            reached = np.sqrt(self.correct(walk.coefs[active], targets[active] ** 2))
-            now = np.array([targets[active], reached, walk.values()[active]])
-            rise, miss = now - last[:, active], np.sqrt(critical) - reached
-            last[:, active] = now
-            gains = np.where(np.isnan(rise[1]), 1, rise[0] / rise[1])
-            targets[active] += miss * gains
-            sound = (gains > 0) & (targets[active] > 0) & np.isfinite(targets[active])
-            done = sound & (np.abs(miss) < _SETTLED_CORRECTION) & ~np.isnan(rise[1])
-            done |= np.abs(miss) < _SETTLED_CORRECTION**3
-            settled = active[done]
-            active = walk.move(targets, active[sound]) if sound.any() else active[sound]
-            finished = np.isin(active, settled)
-            ends[active[finished]] = walk.values()[active[finished]]
-            active = active[~finished]
+            reached = np.full(len(rows), np.nan)
+            squares = self.correct(walk.coefs[active], targets[active] ** 2)
+            reached[active] = np.sqrt(squares)
+            misses = goal - reached
+            if attempt:
+                slopes = (reached - last_reached) / (targets - last_targets)
+                done = np.abs(misses) < _SETTLED_CORRECTION
+            else:  # The first secant joins a coefficient's two ends.
+                slopes = reached.reshape(-1, 2).mean(axis=1).repeat(2) / goal
+                bend = np.abs(slopes - 1) + misses**2
+                done = np.abs(misses) * bend < _SETTLED_AT_ONCE
+                slopes[~(slopes > 0)] = 1
+            last_targets, last_reached = targets, reached
+            targets = targets + misses / slopes
+            sound = np.flatnonzero((slopes > 0) & (targets > 0) & np.isfinite(targets))
+            active = walk.move(targets, sound) if len(sound) else sound
+            finished = active[done[active]]
+            ends[finished] = walk.values()[finished]
+            active = active[~done[active]]
         return ends
 
     def ends(self, matrices: list[Array], critical: float) -> Array:
@@ -231,18 +235,15 @@ class Profile:
         fit, ends = self.fit, np.full(2 * len(matrices), np.nan)
         if not matrices:
             return ends.reshape(0, 2)
-        rows, signs = (
-            np.concatenate(matrices).repeat(2, axis=0),
-            np.tile([-1, 1], len(matrices)),
-        )
-        for part in batches(fit, 0 if fit.on_boundary else len(rows)):
-            series = ridges(fit, rows[::2]).take(np.arange(len(rows))[part] // 2)
-            ends[part] = self._walk(rows[part], signs[part], series, critical)
+        rows = np.concatenate(matrices).repeat(2, axis=0)
+        signs = np.tile([-1, 1], len(matrices))
+        for part in batches(fit, 0 if fit.on_boundary else len(matrices)):
+            both = np.arange(2 * part.start, 2 * part.stop)
+            series = ridges(fit, rows[::2]).take(both // 2)
+            ends[both] = self._walk(rows[both], signs[both], series, critical)
         for at in np.flatnonzero(np.isnan(ends)):
             row = rows[at : at + 1]
-            if (
-                fit.on_boundary
-            ):  # The information is no guide there; the rows' count is.
+            if fit.on_boundary:  # The information is no guide there.
                 size = np.abs(fit.likelihood.predictor(fit.coef)).mean()
                 variance = row_squares(row)[0] * size**2 / fit.likelihood.n_obs
             else:

@@ -33,8 +33,14 @@ def gram(X: Array, weights: Array | None) -> Array:
     if weights is None:
         return X.T @ X
     total = np.zeros((X.shape[1], X.shape[1]))
+    # A matrix times its own transpose takes BLAS half the work.
+    roots = np.sqrt(weights) if weights.min(initial=0) >= 0 else None
     for rows in blocks(len(X), _BLOCK_ROWS):
-        total += (X[rows].T * weights[rows]) @ X[rows]
+        if roots is None:
+            total += (X[rows].T * weights[rows]) @ X[rows]
+        else:
+            scaled = X[rows].T * roots[rows]
+            total += scaled @ scaled.T
     return total
 
 
