@@ -28,7 +28,9 @@ from skeval import (
     RefinedEBH,
     merge_evidence,
 )
+from skeval._results.outline import outline
 from skeval._results.summary import Summary
+from skeval.datasets import load_nhanes
 from skeval.exceptions import InputError
 
 X, Y = survey(400)
@@ -292,6 +294,33 @@ def test_methods_say_what_a_pooled_discovery_claims(method, least, phrase):
     text = selected({"pool": pool}, outcome="(pooled)", n_pooled=8).methods()
     assert phrase in text
     assert "(pooled)" not in text
+
+
+def test_methods_after_pooling_describe_the_rows_that_were_fitted():
+    rows = selected(
+        outcome=["a", "b"], treatment="x", n_obs=[90, 70], test="leverage", param_age=1
+    ).evidence_.results
+    pool = {"method": "score", "by": ["treatment"], "outline": outline(rows)}
+    details = {"pool": pool, "n_specifications": 2}
+    text = selected(
+        details, outcome="(pooled)", n_obs=90, test="pooled_score"
+    ).methods()
+    for phrase in ("with a and b", "varied age", "70 to 90", "leverage-adjusted"):
+        assert phrase in text
+
+
+@pytest.mark.parametrize("outcomes", [["tired"], ["tired", "depressed"]])
+def test_methods_name_groups_only_if_they_had_budgets_of_their_own(outcomes):
+    frame = load_nhanes().frame
+    tester = EValueTester(treatments=["tobacco", "meals_out"])
+    text = AdaptiveEBH(tester=tester).fit(frame, frame[outcomes]).methods()
+    assert ("within each treatment" in text) == (len(outcomes) > 1)
+
+
+@pytest.mark.parametrize("positive", [0, 3])
+def test_signs_are_shown_only_if_there_were_estimates(positive):
+    summary = selected(n_pooled=4, n_positive=positive, n_negative=0).summary()
+    assert ("negative" in summary) == bool(positive)
 
 
 def test_methods_claim_nothing_that_the_fit_does_not_record():

@@ -6,19 +6,18 @@ record it: a table from a file knows less than a fitted tester does.
 
 import html
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skeval._results import references as works
-from skeval._results.columns import param_columns
 from skeval._results.evidence import Evidence
+from skeval._results.outline import extent, outline
 from skeval._results.phrases import (
     POOLED,
     TESTS,
-    choice_names,
     clauses,
     counted,
     distinct,
@@ -123,23 +122,14 @@ class Methods(str):
         return f'<div class="tex2jax_ignore mathjax_ignore">{paragraphs}</div>'
 
 
-def _span(table: pd.DataFrame, column: str) -> str:
-    """Write the range of a count over the rows that were fitted."""
-    values = pd.to_numeric(table.get(column, pd.Series(dtype=float)))
-    values = values[values > 0]
-    if values.empty:
-        return ""
-    low, high = values.min(), values.max()
-    return f"{low:,.0f}" if low == high else f"{low:,.0f} to {high:,.0f}"
+def _span(ends: Sequence[int] | None) -> str:
+    return " to ".join(f"{end:,}" for end in dict.fromkeys(ends or ()))
 
 
-def _named(table: pd.DataFrame, column: str) -> list[str]:
-    return [name for name in distinct(table, column) if name != POOLED]
-
-
-def _question(table: pd.DataFrame, details: Details) -> Iterator[str]:
-    treatments = _named(table, "treatment") or details.get("treatments")
-    outcomes = _named(table, "outcome")
+def _question(table: pd.DataFrame, details: Details, fitted: Details) -> Iterator[str]:
+    treatments = [name for name in distinct(table, "treatment") if name != POOLED]
+    treatments = treatments or details.get("treatments", [])
+    outcomes = fitted.get("outcomes", ())
     if treatments:
         yield (
             f"We tested the association of {series(treatments)} with "
@@ -147,10 +137,8 @@ def _question(table: pd.DataFrame, details: Details) -> Iterator[str]:
         )
     count = details.get("n_specifications") or len(distinct(table, "specification"))
     if count > 1:
-        choices = choice_names(param_columns(table)).values()
-        # After pooling, the table has only the choices that were kept apart.
-        named = choices and "pool" not in details
-        varied = f", which varied {series(choices)}" if named else ""
+        choices = fitted.get("choices")
+        varied = f", which varied {series(choices)}" if choices else ""
         yield f"The analysis had {count:,} specifications{varied}."
     effects = {
         "average": "on average over the subgroups",
@@ -162,13 +150,11 @@ def _question(table: pd.DataFrame, details: Details) -> Iterator[str]:
         yield f"Effects were tested {series(tested)}."
 
 
-def _models(table: pd.DataFrame, details: Details) -> Iterator[str]:
+def _models(details: Details, fitted: Details) -> Iterator[str]:
     outcomes: dict[str, dict[str, None]] = {}
-    columns = (texts(table[name]) for name in ("outcome", "family", "link"))
-    for outcome, family, link in dict.fromkeys(zip(*columns, strict=True)):
-        if family and link:
-            other = f"{family.replace('_', ' ')} regression with the {link} link"
-            outcomes.setdefault(_MODELS.get((family, link), other), {})[outcome] = None
+    for outcome, family, link in fitted.get("models", ()):
+        other = f"{family.replace('_', ' ')} regression with the {link} link"
+        outcomes.setdefault(_MODELS.get((family, link), other), {})[outcome] = None
     if len(outcomes) == 1:
         yield f"We used {next(iter(outcomes))}."
     elif outcomes:
@@ -189,8 +175,8 @@ def _models(table: pd.DataFrame, details: Details) -> Iterator[str]:
         yield "The models had no controls."
 
 
-def _rows(table: pd.DataFrame, details: Details) -> Iterator[str]:
-    if used := _span(table, "n_obs"):
+def _rows(details: Details, fitted: Details) -> Iterator[str]:
+    if used := _span(fitted.get("n_obs")):
         if "n_rows" not in details or details.get("frequencies"):
             yield f"The tests used {used} observations."
         else:
@@ -205,7 +191,7 @@ def _rows(table: pd.DataFrame, details: Details) -> Iterator[str]:
         yield dropped
 
 
-def _design(table: pd.DataFrame, details: Details) -> Iterator[str]:
+def _design(details: Details, fitted: Details) -> Iterator[str]:
     parts = [t.format(series(details[r])) for r, t in _DESIGN.items() if details.get(r)]
     if parts:
         grid = details.get("n_specifications", 1) > 1
@@ -213,25 +199,21 @@ def _design(table: pd.DataFrame, details: Details) -> Iterator[str]:
         yield f"The analysis accounted for {series(parts)}{where}."
         if len(details.get("clusters") or ()) == 2 and not grid:
             yield f"Clustering was two-way {cite(works.CAMERON)}."
-    if clusters := _span(table, "n_clusters"):
+    if clusters := _span(fitted.get("n_clusters")):
         yield f"The tests rested on {clusters} clusters."
 
 
-def _tests(table: pd.DataFrame) -> Iterator[str]:
-    counts = Counter(t for t in texts(table.get("test", ())) if t)
-    parts = []
+def _tests(fitted: Details) -> Iterator[str]:
+    counts, parts = fitted.get("tests", {}), []
     for test, count in counts.items():
-        if not test.startswith("pooled"):
+        if not test.startswith("pooled"):  # A pooled table that was saved plain.
             share = f", for {counted(count, 'hypothesis', 'hypotheses')}"
             name = f"the {TESTS.get(test, test)}{_TEST_DETAILS.get(test, '')}"
             parts.append(name + share if len(counts) > 1 else name)
     if parts:
         yield f"P-values came from {clauses(parts)}."
-    for test, words in _UNDER_SEPARATION.items():
-        if test in counts and "separation" in texts(
-            table["status"][table["test"] == test]
-        ):
-            yield f"Under separation, {words}."
+    if "corrected_ratio" in fitted.get("separated", ()):
+        yield f"Under separation, the likelihood was penalised {cite(works.FIRTH)}."
 
 
 def _e_values(details: Details, rule: str) -> Iterator[str]:
@@ -254,7 +236,7 @@ def _pooling(table: pd.DataFrame, details: Details) -> Iterator[str]:
     kept = [str(name).removeprefix("param_") for name in pool.get("by") or ()]
     each = f" for each {series(kept)}" if kept else " for each finding"
     start = f"The tests were pooled into one hypothesis{each}"
-    if size := _span(table, "n_pooled"):
+    if size := _span(extent(table, "n_pooled")):
         start += f" ({size} in each)"
     least = pool.get("at_least", 1)
     if pool["method"] == "score":
@@ -295,8 +277,11 @@ def _selection(
     table: pd.DataFrame, rule: str, alpha: float, error_rate: str, options: Details
 ) -> Iterator[str]:
     name, condition = _RULES.get(rule, (rule, ""))
-    if rule == "AdaptiveEBH" and options.get("groups") is not None:
-        name += f" within each {str(options['groups']).removeprefix('param_')}"
+    if rule == "AdaptiveEBH" and (groups := options.get("groups")) is not None:
+        column = groups if groups in table else f"param_{groups}"
+        labels = texts(table[column][table["p_value"].notna()])
+        if len(set(labels)) < len(labels):  # Else they all shared one budget.
+            name += f" within each {column.removeprefix('param_')}"
     if options.get("min_evalue") is not None:
         name += f", restricted to e-values of at least {options['min_evalue']:g}"
     yield f"We controlled the {error_rate} at {alpha:g} with {name}."
@@ -350,12 +335,14 @@ def describe(
         sentences = selection
     else:
         details = evidence.details or {}
+        pool = details.get("pool")
+        fitted = pool.get("outline", {}) if pool else outline(results)
         sentences = [
-            *_question(results, details),
-            *_models(results, details),
-            *_rows(results, details),
-            *_design(results, details),
-            *_tests(results),
+            *_question(results, details, fitted),
+            *_models(details, fitted),
+            *_rows(details, fitted),
+            *_design(details, fitted),
+            *_tests(fitted),
             *_e_values(details, rule),
             *_pooling(results, details),
             *selection,

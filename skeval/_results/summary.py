@@ -36,6 +36,7 @@ _COUNTS = {
     "n_negative": "negative",
     "n_obs": "n",
 }
+_SIGNS = ["n_positive", "n_negative"]
 _HEADINGS = [*KEYS, *_VALUES.values(), *_COUNTS.values()]
 _HEADINGS += ["measure", "estimate", "coefficient", "interval", "test", "note"]
 
@@ -128,10 +129,17 @@ def _estimate_cells(table: pd.DataFrame) -> tuple[Cells, Cells]:
     return {"measure": names} if len(kinds) > 1 else {}, cells
 
 
+def _has_signs(table: pd.DataFrame) -> bool:
+    """Say whether pooled rows had estimates, which merged evidence lacks."""
+    return bool((table.filter(items=_SIGNS) > 0).any(axis=None))
+
+
 def _value_cells(table: pd.DataFrame) -> Cells:
     cells = {}
     for column, heading in (_VALUES | _COUNTS).items():
         if column not in table or table[column].isna().all():
+            continue
+        if column in _SIGNS and not _has_signs(table):
             continue
         values = table[column].astype(float)
         if column in _COUNTS:
@@ -183,7 +191,7 @@ def _row_notes(table: pd.DataFrame, intervals: str) -> Iterator[str]:
         yield "Selection used the conditional e, not e."
     if (table["df"] > 1).any():
         yield "A test of several levels has no one estimate: see contrasts_."
-    if "n_positive" in table:
+    if _has_signs(table):
         yield "Positive and negative count the signs of the pooled estimates."
     yield from _level_notes(table)
 
