@@ -1,5 +1,8 @@
 """Models that once gave a wrong number in silence, or were refused for no reason."""
 
+import runpy
+from pathlib import Path
+
 import glum
 import numpy as np
 import pandas as pd
@@ -8,6 +11,7 @@ import statsmodels.api as sm
 from helpers import assert_same, dummies, reference_fit, results, survey
 from scipy import optimize, special, stats
 
+from skeval._families import has_one_peak, resolve_family
 from skeval.exceptions import ApproximationWarning, StatusWarning
 
 X, Y = survey()
@@ -74,6 +78,47 @@ def test_a_robust_test_names_the_boundary_and_its_remedy_works(test):
     remedy = results(frame, y, family="poisson", **params).iloc[0]
     expected = reference_fit(1.0 * y, dummies(frame), "poisson").params["x"]
     assert remedy["estimate"] == pytest.approx(expected)
+
+
+@pytest.fixture(scope="module")
+def edge_fits():
+    return runpy.run_path(Path(__file__).parents[1] / "scripts" / "check_edge_fits.py")
+
+
+def test_every_family_with_every_link_near_its_edge(edge_fits):
+    table = edge_fits["compare"](range(80, 80 + len(edge_fits["PAIRS"])))
+    errors, clean_share = edge_fits["judge"](table)
+    assert len(errors["no caution"]) and len(errors["on_boundary"])
+    assert pd.concat(errors).max() < 1e-4
+    assert clean_share >= 0.95
+
+
+def test_the_highest_of_several_peaks_is_taken(edge_fits):
+    # In these, the first peak that Newton's method finds is not the highest.
+    table = edge_fits["compare"]([44, 164, 297, 464, 605, 617, 655])
+    assert table["status"].eq("ok").all()
+    np.testing.assert_allclose(table["statistic"], table["expected"], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "link", ["identity", "sqrt", "log", "inverse", "inverse_squared"]
+)
+@pytest.mark.parametrize(
+    ("family", "outcomes"),
+    [
+        ("gaussian", [-1, 0.1, 10]),
+        ("binomial", [0, 1]),
+        *((name, [0, 10]) for name in ("poisson", "tweedie", "negative_binomial(1)")),
+        *((name, [0.001, 10]) for name in ("gamma", "inverse_gaussian")),
+    ],
+)
+def test_the_search_is_skipped_just_where_the_likelihood_is_concave(
+    family, outcomes, link
+):
+    own = resolve_family(family, link)
+    eta = own.link.link(np.linspace(0.01, 0.99 if family == "binomial" else 5, 50))
+    least = min(own.curvature(np.full(50, float(y)), eta).min() for y in outcomes)
+    assert has_one_peak(own) == (least > -1e-9)
 
 
 class EmptySubclass(glum.LogLink):

@@ -306,6 +306,7 @@ def test_a_type_checker_sees_misspellings(tmp_path):
     ]
     wrong = [
         "EValueTester(covariance='robsut')",
+        "EValueTester().fit(0, 0).sumary()",
         "EBH().fit(0).sumary()",
     ]
     # Without the other libraries, whose types take most of the time to read.
