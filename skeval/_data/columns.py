@@ -17,8 +17,11 @@ from skeval._utils.checks import listing, quoting
 from skeval._utils.typing import Array
 from skeval.exceptions import ColumnTypeError, InputError
 
+#: Each level is a column of the design, so more are likely a mistake. A control that
+#: the user has declared categorical may have the second number.
 MAX_LEVELS = 100
 MAX_CONTROL_CATEGORIES = 1000
+# A scale from 0 to 10 with labelled ends has fewer bare numbers; a measure has more.
 _MAX_UNLABELLED_CODES = 12
 _NUMBER = re.compile(
     r"[(\-+\u2212$€£\s]*[.,]?\d[\d.,'\s]*(e[-+]?\d+)?[%$€£)\s]*|[-+]?inf(inity)?", re.I
@@ -132,9 +135,8 @@ def _check_not_numeric(
     numeric = [bool(_NUMBER.fullmatch(text)) for text in texts]
     if not declared and all(_DATE.match(text) for text in texts):
         raise _unsupported(name, f"date, as in {levels[0]!r}", repr(levels[0]))
-    if (
-        len(texts) > _FEW_LEVELS and not declared
-    ):  # So many, as in "12 kg", are no categories.
+    # So many levels that start with a number, as "12 kg" does, are no categories.
+    if len(texts) > _FEW_LEVELS and not declared:
         numeric = [bool(_NUMBER.match(t)) and any(map(str.isdigit, t)) for t in texts]
     words = sum(t.casefold() not in _MISSING_WORDS for t in texts) - sum(numeric)
     if declared:  # Stata and SPSS files label some codes of a scale and not others.
@@ -183,11 +185,9 @@ def _check_spelling(name: Hashable, levels: list[Any], declared: bool) -> None:
 
 def _check_count(column: Column, limit: int) -> None:
     count, rows = len(column.levels or ()), int((~np.isnan(column.values)).sum())
-    if (
-        count > limit
-        or (count > _FEW_LEVELS and count > rows / 2)
-        or count == rows > _FEW_ROWS
-    ):
+    seldom_repeat = count > _FEW_LEVELS and count > rows / 2
+    never_repeat = count == rows > _FEW_ROWS
+    if count > limit or seldom_repeat or never_repeat:
         raise InputError(
             f"Column {column.name!r} has too many levels: {count} in {rows} rows "
             f"(the limit is {limit}, and fewer for few rows). Give an identifier as "

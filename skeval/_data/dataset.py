@@ -127,9 +127,9 @@ class _Subset:
         return found
 
     def column(self, column: Assignment, roles: Sequence[Assignment] = ()) -> Column:
-        full = (
-            fully_coded(column.term, model_terms(roles)) if column.term else frozenset()
-        )
+        full: frozenset[str] = frozenset()
+        if column.term:
+            full = fully_coded(column.term, model_terms(roles))
         return self.once((column, full), lambda: self._read(column, full))
 
     def outcome(

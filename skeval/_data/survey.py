@@ -39,16 +39,13 @@ class Survey:
         """
 
         def cut(column: Column) -> Column:
-            return (
-                column
-                if in_subset.all()
-                else replace(column, values=column.values[in_subset])
-            )
+            if in_subset.all():
+                return column
+            return replace(column, values=column.values[in_subset])
 
         def grouped(ways: list[Column]) -> tuple[tuple[Column, ...], Units]:
-            return tuple(map(cut, ways)), Units(
-                len(in_subset), tuple(c.codes for c in ways)
-            )
+            units = Units(len(in_subset), tuple(column.codes for column in ways))
+            return tuple(map(cut, ways)), units
 
         if strata is None:
             return cls(in_subset, weights, frequencies, *grouped(clusters))

@@ -133,11 +133,9 @@ class Family:
 def domain(family: Family) -> tuple[float, float]:
     """Return the range of `eta` whose means the family allows."""
     first, second = family._ends.values()
-    return (
-        (-np.inf, np.inf)
-        if np.isnan([first, second]).any()
-        else (min(first, second), max(first, second))
-    )
+    if np.isnan([first, second]).any():  # The link does not reach one of the ends.
+        return -np.inf, np.inf
+    return min(first, second), max(first, second)
 
 
 def is_concave(family: Family) -> bool:

@@ -21,13 +21,14 @@ _MANY, _FACTORS = 4096, 16
 def _log_product(factors: Array) -> Array:
     """Return the sum of the logs along the last axis."""
     whole = factors.shape[-1] // _FACTORS * _FACTORS
-    products = (
-        factors[..., :whole].reshape(*factors.shape[:-1], _FACTORS, -1).prod(axis=-2)
-    )
-    return np.log(products).sum(axis=-1) + np.log(factors[..., whole:].prod(axis=-1))
+    groups = factors[..., :whole].reshape(*factors.shape[:-1], _FACTORS, -1)
+    left_over = factors[..., whole:].prod(axis=-1)
+    return np.log(groups.prod(axis=-2)).sum(axis=-1) + np.log(left_over)
 
 
 class _Binary(Family):
+    """A link that reaches 0 and 1 only at infinity."""
+
     def escape(self, y: Array) -> Array:
         return 2 * y - 1
 
@@ -50,11 +51,8 @@ class Logit(_Binary):
             np.minimum(odds, _MAX_LOG_ODDS, out=odds)
         np.exp(odds, out=odds)
         inverses = odds + 1  # Of the probabilities of what did happen.
-        if (
-            weights is None
-            and odds.size >= _MANY
-            and largest * _FACTORS < _MAX_LOG_ODDS
-        ):
+        products_fit = largest * _FACTORS < _MAX_LOG_ODDS
+        if weights is None and odds.size >= _MANY and products_fit:
             log_likelihood = -_log_product(inverses)
         else:
             log_likelihood = -total(np.log1p(odds), weights) - beyond
@@ -112,11 +110,8 @@ class Cloglog(Probit):
     def _logs(self, eta: Array) -> tuple[Array, Array, Array]:
         eta = np.minimum(eta, _CLOGLOG_RANGE[1])
         rate = np.exp(eta)
-        return (
-            np.where(eta < _CLOGLOG_RANGE[0], eta, np.log(-np.expm1(-rate))),
-            -rate,
-            eta - rate,
-        )
+        event = np.where(eta < _CLOGLOG_RANGE[0], eta, np.log(-np.expm1(-rate)))
+        return event, -rate, eta - rate
 
     def _log_density_slope(self, eta: Array) -> Array:
         return 1 - np.exp(np.minimum(eta, _CLOGLOG_RANGE[1]))
@@ -156,7 +151,6 @@ class Fractional(Family):
     def curvature(self, y: Array, eta: Array) -> Array:
         if not isinstance(self.binary, _Binary):
             return self.binary.curvature(y, eta)
-        events, others = (
-            self.binary.curvature(np.full(len(y), v), eta) for v in (1.0, 0.0)
-        )
+        events = self.binary.curvature(np.ones(len(y)), eta)
+        others = self.binary.curvature(np.zeros(len(y)), eta)
         return y * events + (1 - y) * others

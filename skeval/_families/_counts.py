@@ -18,6 +18,7 @@ _LARGE_SIZE = 1e3
 _MAX_START, _MAX_LOG_ALPHA = 1e3, 20
 # Once alpha times the largest count is under this, the model is Poisson.
 _POISSON_LIMIT = 1e-7
+_LOG_ALPHA_TOLERANCE = 1e-10
 
 
 class Poisson(Family):
@@ -73,6 +74,7 @@ def _estimate_alpha(y: Array, mu: Array, weights: Array | None) -> float:
     tally = np.bincount(index, weights)
 
     def slope(log_alpha: float) -> float:
+        """Return the derivative of the log-likelihood in log alpha."""
         size = np.exp(-log_alpha)
         rise = tally @ _digamma_rise(counts, size)
         step = (y - mu) / (size + mu)
@@ -89,13 +91,14 @@ def _estimate_alpha(y: Array, mu: Array, weights: Array | None) -> float:
             high = low
     if not slope(low) > 0 >= slope(high):
         return float(np.exp(high)) if high >= _MAX_LOG_ALPHA else 0.0
-    return float(np.exp(optimize.brentq(slope, low, high, xtol=1e-10)))
+    return float(np.exp(optimize.brentq(slope, low, high, xtol=_LOG_ALPHA_TOLERANCE)))
 
 
 def _digamma_rise(y: Array, size: float) -> Array:
     """Return digamma(y + size) - digamma(size) - log(1 + y / size)."""
     if size < _LARGE_SIZE:
         return special.psi(y + size) - special.psi(size) - np.log1p(y / size)
+    # From the series digamma(x) = log(x) - 1 / (2 x) - 1 / (12 x**2) + ...
     step = y / (size * (y + size))
     return step / 2 + step * (1 / size + 1 / (y + size)) / 12
 

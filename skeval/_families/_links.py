@@ -7,6 +7,8 @@ from scipy import special
 from skeval._utils.typing import Array
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+# glum takes the logs of a mean and of its complement, so neither may be zero.
+_LEAST_RISK = 1e-15
 
 
 class ProbitLink(glum.Link):
@@ -19,7 +21,7 @@ class ProbitLink(glum.Link):
         return 1 / self.inverse_derivative(self.link(mu))
 
     def inverse(self, lin_pred: Array) -> Array:
-        return np.clip(special.ndtr(lin_pred), 1e-15, 1 - 1e-15)
+        return np.clip(special.ndtr(lin_pred), _LEAST_RISK, 1 - _LEAST_RISK)
 
     def inverse_derivative(self, lin_pred: Array) -> Array:
         return np.exp(-(lin_pred**2) / 2 - LOG_ROOT_TWO_PI)

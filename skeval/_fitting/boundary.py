@@ -137,6 +137,5 @@ def climb_within(likelihood: Likelihood, start: Array | None = None) -> Maximum:
     value = likelihood.evaluate(coef[None])[0][0]
     if not np.isfinite(value):
         raise FitError("the fit did not converge")
-    return Maximum(
-        coef, value, found.curvature, bool((slacks < _PRESSED * before).any())
-    )
+    on_boundary = bool((slacks < _PRESSED * before).any())
+    return Maximum(coef, value, found.curvature, on_boundary)

@@ -47,6 +47,7 @@ def check_absorbable(outcome: Outcome) -> None:
 
 def _is_flat(outcome: Outcome, y: Array, offset: Array | None) -> bool:
     """Say whether nothing varies. Equal counts over unequal exposures do."""
+    # Two rows that differ settle it, without a pass over the rest.
     if y[0] != y[-1] and not is_constant(*sorted((y[0], y[-1]))):
         return False
     if not is_constant(y.min(), y.max()):
@@ -64,10 +65,8 @@ def make_likelihood(design: Design, outcome: Outcome) -> Likelihood:
     if _is_flat(outcome, y, sample.offset):
         raise Untestable(Status.CONSTANT_OUTCOME)
     if design.resolution < _LEAST_RESOLUTION:
-        reason = (
-            "some rows that the model needs have next to no weight; trim the weights"
-        )
-        raise Untestable(Status.FIT_FAILED, reason)
+        reason = "some rows that the model needs have next to no weight"
+        raise Untestable(Status.FIT_FAILED, f"{reason}; trim the weights")
     absorbed = absorber.count() if absorber else 0
     parts = design.columns, y, family, sampling.total_weights, sample.offset
     plain = Ordinary(*parts, sampling.n_obs, absorbed, design.resolution)

@@ -130,22 +130,17 @@ def climb(
     """Return a verified maximum, from a start if that works, else from the backend."""
     if not likelihood.size:
         return newton(likelihood, np.zeros(0))
-    edged = has_edge(likelihood)
-    if start is None:
-        starts = [lambda: likelihood.from_backend(backend), likelihood.start]
-    else:
-        starts = [
-            lambda: start,
-            lambda: likelihood.from_backend(backend),
-            likelihood.start,
-        ]
-    for at, guess in enumerate(starts[:1] if edged else starts, 1):
+    guesses = [lambda: likelihood.from_backend(backend), likelihood.start]
+    if start is not None:
+        guesses.insert(0, lambda: start)
+    # Near an edge a second guess would stall as the first did, so the barrier is next.
+    for guess in guesses[:1] if has_edge(likelihood) else guesses:
         try:
             found = newton(likelihood, guess())
         except Untestable:
             raise
         except FitError:
-            if at == len(starts):
+            if guess is guesses[-1]:
                 raise
         else:
             if is_inside(likelihood, found.coef):
@@ -171,19 +166,16 @@ def maximise(
 ) -> Fit:
     """Fit a model, and set aside any rows that are separated."""
     if likelihood.family.is_linear:
-        return least_squares(
-            [likelihood], gram(likelihood.columns.X, likelihood.weights)
-        )[0]
-    fit = _as_fit(
-        likelihood, highest_peak(likelihood, climb(likelihood, backend, start))
-    )
+        information = gram(likelihood.columns.X, likelihood.weights)
+        return least_squares([likelihood], information)[0]
+    found = highest_peak(likelihood, climb(likelihood, backend, start))
+    fit = _as_fit(likelihood, found)
     reduced = likelihood.without_separation(fit.coef)
     if reduced is None:
         return fit
     rest, rows, basis = reduced
-    inner = _as_fit(
-        rest, climb(rest, backend, np.linalg.pinv(basis.to_coef) @ fit.coef)
-    )
+    inner_start = np.linalg.pinv(basis.to_coef) @ fit.coef
+    inner = _as_fit(rest, climb(rest, backend, inner_start))
     parts = inner.log_likelihood, fit.root, inner.on_boundary, inner, rows, basis
     return Fit(likelihood, fit.coef, *parts)
 

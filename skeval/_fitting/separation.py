@@ -27,6 +27,8 @@ def _reachable(margins: Array) -> Array:
     """Mark the rows that a direction u with ``margins @ u >= 0`` makes positive."""
     distinct, index = np.unique(margins.round(_DIGITS), axis=0, return_inverse=True)
     m, d = distinct.shape
+    # Maximise the sum of t, with 0 <= t <= 1 and t <= margins @ u. Since u can be
+    # stretched, each t ends at 0 or at 1.
     with exclusive():
         solution = optimize.linprog(
             np.r_[np.zeros(d), -np.ones(m)],
@@ -61,7 +63,8 @@ def separated_rows(glm: GLM, coef: Array) -> Array:
     if not sign.any():
         return sign != 0
     gap = np.abs(glm.y - glm.family.mean(glm.predictor(coef)))
-    unit = glm.y.mean() or 1.0 if glm.family.free_dispersion else 1.0
+    # Amounts come in any unit, whereas counts and risks have their own.
+    unit = (glm.y.mean() or 1.0) if glm.family.free_dispersion else 1.0
     return confirm(glm.X, sign, (sign != 0) & (gap < SUSPECT * unit), coef)
 
 

@@ -32,6 +32,9 @@ _KURTOSIS_EFFECT, _SKEWNESS_EFFECT = 3.6, 3.7
 # A gamma variable's excess kurtosis is this many times its squared skewness.
 _GAMMA_KURTOSIS = 1.5
 _NORMAL_SPREAD = 2  # The variance of a squared normal residual.
+_ROUNDING_DIGITS = 6  # A number that is whole to these decimals is a count.
+# Beyond this dispersion, or its inverse, fourth powers could leave the range of floats.
+_EXTREME_SCALE = 1e50
 
 
 class Carriers(NamedTuple):
@@ -94,7 +97,7 @@ def _size_cautions(test: Test) -> dict[Caution, Array | bool]:
     if not own.family.free_dispersion:  # An ordinal model counts at its middle cut.
         binary, mean = own.family.name in ("binomial", "ordinal"), _mean(test, own.y)
         events *= min(mean, 1 - mean if binary else 1)
-    each = round(events, 6) / own.size
+    each = round(events, _ROUNDING_DIGITS) / own.size
     return {
         Caution.FEW_EVENTS: each < _FEW_EVENTS,
         Caution.MODEST_SAMPLE: each < _MODEST_EVENTS,
@@ -110,6 +113,7 @@ def _rarity(expected: Array) -> dict[Caution, Array | bool]:
 
 
 def _binary_rarity(test: Test) -> dict[Caution, Array | bool]:
+    """Judge by the overall variance, or the carrying rows' if that is greater."""
     own = test.fit.likelihood
     shares, carriers = _carriers(test)
     mean = _mean(test, own.y)
@@ -123,7 +127,7 @@ def _binary_rarity(test: Test) -> dict[Caution, Array | bool]:
 def _residuals(test: Test) -> Residuals:
     counts, scale = test.design.sampling.frequencies, test.fit.dispersion
     residuals, n = test.fit.residuals(), test.design.sampling.n_obs
-    if not 1e-50 < scale < 1e50:  # Fourth powers would leave the range of floats.
+    if not 1 / _EXTREME_SCALE < scale < _EXTREME_SCALE:
         residuals, scale = residuals / np.sqrt(scale), 1.0
     squares = residuals * residuals
     counted = squares if counts is None else squares * counts
@@ -139,6 +143,7 @@ def _residuals(test: Test) -> Residuals:
 
 
 def _alarm_level(test: Test) -> float:
+    """Return the z that a check of variances must pass, by Bonferroni's bound."""
     return -special.ndtri(_FALSE_ALARMS / max(test.setting.family_size, _LEAST_FAMILY))
 
 
@@ -146,9 +151,8 @@ def _unequal_variance(test: Test, residuals: Residuals) -> Array:
     """Compare variances on their cube root, which is near normal (Wilson-Hilferty)."""
     spread = np.maximum(residuals.fourth - 1, _NORMAL_SPREAD)
     gap = np.maximum(1 / residuals.carriers.rows - 1 / test.design.sampling.n_obs, 0)
-    clear = (
-        np.cbrt(residuals.ratios) > 1 + _alarm_level(test) * np.sqrt(spread * gap) / 3
-    )
+    error = np.sqrt(spread * gap) / 3  # Of the cube root, by the delta method.
+    clear = np.cbrt(residuals.ratios) > 1 + _alarm_level(test) * error
     return clear & (residuals.ratios > _VARIANCE_RATIO)
 
 
@@ -172,9 +176,8 @@ def _family_skewness(test: Test) -> float:
     if counts is None:
         return float(np.median(skews))
     order = np.argsort(skews)
-    middle = np.searchsorted(
-        np.cumsum(counts[order]), (own.n_obs + np.array([0, 1])) / 2
-    )
+    halves = own.n_obs / 2, (own.n_obs + 1) / 2
+    middle = np.searchsorted(np.cumsum(counts[order]), halves)
     return float(skews[order[middle]].mean())
 
 
@@ -192,7 +195,7 @@ def count_cautions(test: Test) -> dict[Caution, Array | bool]:
     return {
         Caution.UNEQUAL_VARIANCE: _unequal_variance(test, residuals),
         Caution.OVERDISPERSION: _overdispersion(test, residuals),
-        Caution.NOT_COUNTS: bool((np.abs(y - y.round()) > 1e-6).any()),
+        Caution.NOT_COUNTS: bool(np.abs(y - y.round()).max() > 10**-_ROUNDING_DIGITS),
     }
 
 
@@ -244,9 +247,12 @@ def find_cautions(test: Test) -> list[set[Caution]]:
         {Caution.PARTLY_ESTIMABLE} if h.partial else set() for h in test.hypotheses
     ]
     for caution, flags in test.cautions().items():
-        everywhere = range(len(found) if np.ndim(flags) == 0 and flags else 0)
-        for j in np.flatnonzero(flags) if np.ndim(flags) else everywhere:
-            found[j].add(caution)
+        if np.ndim(flags):
+            for j in np.flatnonzero(flags):
+                found[j].add(caution)
+        elif flags:
+            for own in found:
+                own.add(caution)
     for own in found:  # The mildest doubt is not worth naming beside another.
         if own - HARMLESS - {Caution.MODEST_SAMPLE}:
             own.discard(Caution.MODEST_SAMPLE)

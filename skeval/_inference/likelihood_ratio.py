@@ -82,6 +82,5 @@ class LikelihoodRatio(Test):
 
     def log_ratios(self, statistics: Array, df: Array | int) -> Array:
         """Return the log ratios, at the full model's dispersion."""
-        return (
-            statistics * (df if self.fit.likelihood.family.free_dispersion else 1) / 2
-        )
+        is_f = self.fit.likelihood.family.free_dispersion
+        return statistics * (df if is_f else 1) / 2

@@ -1,4 +1,7 @@
-"""Wald tests on the sandwich variance, as R's survey::svyglm makes them."""
+"""Wald tests on the sandwich variance, as R's survey::svyglm makes them.
+
+The variance is the linearisation of Binder (1983).
+"""
 
 from functools import cached_property
 
@@ -57,15 +60,11 @@ class Sandwich(WaldTest):
         spread = fit.likelihood.row_information(fit.coef)
         if sampling.weights is not None:
             spread = spread * self.fit.pick(sampling.weights)
-        counts, columns = (
-            np.full(len(self.df), np.nan),
-            fit.likelihood.working_columns(fit.coef),
-        )
+        counts = np.full(len(self.df), np.nan)
+        columns = fit.likelihood.working_columns(fit.coef)
         for j in self.testable:
-            spreads = (
-                columns.combine(self.inner[j] @ fit.root @ fit.root.T) * spread**0.5
-            )
-            counts[j] = sampling.expected_carriers(self.fit.spread(spreads))
+            loads = columns.combine(self.inner[j] @ fit.root @ fit.root.T)
+            counts[j] = sampling.expected_carriers(self.fit.spread(loads * spread**0.5))
         return counts
 
     @cached_property
@@ -78,7 +77,8 @@ class Sandwich(WaldTest):
             )
         else:
             carriers = self._expected_carriers()
-        carriers, (forms, errors) = carriers.copy(), np.full((2, len(self.df)), np.nan)
+        carriers = carriers.copy()
+        forms, errors = np.full((2, len(self.df)), np.nan)
         factor, df = sampling.rule(design.n_coefs, design.sample.absorber)
         for j in np.flatnonzero(carriers > _ONE_UNIT):
             estimate, values = self.row_influence(int(j))
@@ -86,10 +86,8 @@ class Sandwich(WaldTest):
             covariance = factor * sampling.covariance(values, totals)
             modelled = row_squares(self.inner[j] @ fit.finite.root) * fit.dispersion
             if (np.diag(covariance) > CANCELLED**2 * modelled).all():
-                forms[j], errors[j] = (
-                    wald_form(estimate, covariance),
-                    covariance[0, 0] ** 0.5,
-                )
+                forms[j] = wald_form(estimate, covariance)
+                errors[j] = covariance[0, 0] ** 0.5
             if not np.isnan(forms[j]):
                 carriers[j] = min(carriers[j], sampling.seen_carriers(totals))
         return self.conclude(self.model_estimates()[0], errors, forms, df), carriers

@@ -26,7 +26,8 @@ def _holding(wanted: bool) -> Iterator[None]:
     if getattr(_thread, "holds", False) == wanted:
         yield
         return
-    enter, leave = (_TURN.acquire, _TURN.release)[:: 1 if wanted else -1]
+    enter = _TURN.acquire if wanted else _TURN.release
+    leave = _TURN.release if wanted else _TURN.acquire
     enter()
     _thread.holds = wanted
     try:

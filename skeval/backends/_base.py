@@ -55,9 +55,8 @@ class GLM:
 
     def take(self, rows: Array | slice) -> "GLM":
         """Return the model on some of the rows."""
-        weights, offset = (
-            None if v is None else v[rows] for v in (self.weights, self.offset)
-        )
+        weights = None if self.weights is None else self.weights[rows]
+        offset = None if self.offset is None else self.offset[rows]
         return replace(
             self, X=self.X[rows], y=self.y[rows], weights=weights, offset=offset
         )
@@ -67,7 +66,7 @@ class GLM:
         mean = np.average(self.y, weights=self.weights)
         bounds = self.family.distribution
         if not bounds.lower_bound < mean < bounds.upper_bound:
-            mean = 0.5
+            mean = 0.5  # Every family allows this one.
         eta = np.full(len(self.y), self.family.link.link(np.array([mean]))[0])
         if self.offset is not None:
             eta -= self.offset
@@ -81,9 +80,8 @@ class GLM:
         """
         n, d = self.X.shape
         values, gradients = np.zeros(len(coefs)), np.zeros(coefs.shape)
-        size = (
-            max(_CACHE_CELLS // len(coefs), _LEAST_ROWS) if self.family.additive else n
-        )
+        cached = max(_CACHE_CELLS // len(coefs), _LEAST_ROWS)
+        size = cached if self.family.additive else n
         for rows in blocks(n, size):
             eta = coefs[:, :d] @ self.X[rows].T
             if self.offset is not None:
