@@ -26,7 +26,7 @@ _MOST_INWARDS, _MOST_OUTWARDS = -0.5, 2  # One shift, as a share of that distanc
 _SETTLED_CORRECTION, _MAX_CORRECTIONS = 1e-3, 8
 # In a large sample it is nearly linear, and one step leaves an error of under
 # its length times the correction's slope. This bounds that product.
-_SETTLED_AT_ONCE = 1e-5
+_SETTLED_AT_ONCE = 2e-6
 _MAX_DOUBLINGS = 30
 _MAX_FAILURES = 6
 # A profile that changes by less than this share of the bound over a doubled step has
