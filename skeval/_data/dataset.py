@@ -114,8 +114,8 @@ class _Subset:
     def _read(self, column: Assignment, full: frozenset[str]) -> Column:
         X = self.reader.X
         if column.term:
-            block = Expansion(column.term, full)(self.reader.header)
-            return read_block(self._rows(block), column.name)
+            block = Expansion(column.term, full)(self.reader.header, self.keep)
+            return read_block(block, column.name)
         if column.factors:
             return read_block(
                 self._rows(X.iloc[:, list(column.positions)]), column.name

@@ -14,12 +14,14 @@ import pandas as pd
 from skeval._data.columns import read_column
 from skeval._data.header import Header, part_label, unknown_name
 from skeval._utils.checks import quoting
+from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 
 # A name in backticks; or else a name that is no function, attribute or keyword.
 _NAME = re.compile(
     r"""`([^`]+)`|'[^']*'|"[^"]*"|(?<![\w.])([^\W\d]\w*)\b(?!\s*(?:\(|=[^=]))"""
 )
+# Products of factors grow fast, and their columns are dense.
 _MAX_TERM_COLUMNS = 1000
 
 
@@ -30,6 +32,9 @@ class Terms:
     It stands wherever they are named, alone or in a list. Each term is one
     hypothesis, however many columns it has. The text is read by formulaic and is
     evaluated as Python, so it must be text that you trust.
+
+    In a tester, knots, centres and levels come from the rows of its `subset`.
+    `make_roles` takes them from every row that it is fitted to.
 
     Parameters
     ----------
@@ -137,6 +142,14 @@ def factors_of(name: str) -> tuple[str, ...]:
     return tuple(factors)
 
 
+def variables_of(name: Any, known: Collection[Hashable]) -> list[str]:
+    """Return the columns in the name of a term; none, unless each factor has some."""
+    factors = factors_of(name) if isinstance(name, str) else ()
+    calls = frozenset(f for f in factors if f not in known and f.endswith(")"))
+    each = [Term((factor,), calls).variables(known) for factor in factors]
+    return [column for own in each for column in own] if all(each) else []
+
+
 def missing_margins(term: str, model: Iterable[tuple[str, ...]]) -> list[str]:
     """Name the lower-order terms of an interaction that a model lacks.
 
@@ -177,7 +190,7 @@ class Expansion:
         self.term, self.full = term, full
         self.specs: dict[str, Any] = {}
 
-    def _inputs(self, factor: str, header: Header) -> pd.DataFrame:
+    def _inputs(self, factor: str, header: Header, rows: Array | slice) -> pd.DataFrame:
         """Read a factor's variables by the same rules as any other column."""
         names = self.term.names_in(factor)
         if not (known := [name for name in names if name in header.names]):
@@ -186,7 +199,7 @@ class Expansion:
             raise unknown_name(name, header.names, argument, "a column of X")
         inputs = {}
         for name in known:
-            series = header.frame.iloc[:, header.names.index(name)]
+            series = header.frame.iloc[rows, header.names.index(name)]
             column = read_column(series, name, "variable")
             inputs[name] = column.values
             if column.levels is not None:
@@ -194,9 +207,8 @@ class Expansion:
                 inputs[name] = pd.Categorical.from_codes(codes, list(column.levels))
         return pd.DataFrame(inputs)
 
-    def _factor(self, factor: str, header: Header) -> tuple[np.ndarray, bool]:
+    def _factor(self, factor: str, inputs: pd.DataFrame) -> tuple[Array, bool]:
         """Return a factor's columns after a 1, and whether it is categorical."""
-        inputs = self._inputs(factor, header)
         complete = inputs.notna().all(axis=1).to_numpy()
         text = f"{{{factor}}}" if factor in self.term.evaluated else f"`{factor}`"
         options = {"na_action": "ignore", "output": "numpy"}
@@ -216,11 +228,16 @@ class Expansion:
         kinds = (kind.value for kind, _ in made.model_spec.encoder_state.values())
         return columns, "categorical" in kinds
 
-    def __call__(self, header: Header) -> pd.DataFrame:
-        """Return the term's columns, on every row of the frame."""
-        name, product = self.term.name, np.ones((len(header.frame), 1))
+    def __call__(
+        self, header: Header, rows: Array | slice = slice(None)
+    ) -> pd.DataFrame:
+        """Return the term's columns on some rows, without a look at the others."""
+        name, index = self.term.name, header.frame.index[rows]
+        product = np.ones((len(index), 1))
         for factor in self.term.factors:
-            columns, categorical = self._factor(factor, header)
+            columns, categorical = self._factor(
+                factor, self._inputs(factor, header, rows)
+            )
             if not (categorical and factor in self.full):
                 columns = columns[:, 1:]
             if product.shape[1] * columns.shape[1] > _MAX_TERM_COLUMNS:
@@ -237,4 +254,4 @@ class Expansion:
         labels = [part_label(name, at + 1) for at in range(product.shape[1])]
         if len(labels) == len(self.term.factors) == 1:
             labels = [name]
-        return pd.DataFrame(product, columns=labels, index=header.frame.index)
+        return pd.DataFrame(product, columns=labels, index=index)

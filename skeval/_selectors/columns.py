@@ -1,6 +1,7 @@
 """A selector as a transformer: which columns of X its discoveries keep."""
 
 import copy
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from skeval._data.frames import as_frame, check_columns, has_names
 from skeval._data.header import plain_names
+from skeval._data.terms import variables_of
 from skeval._results.evidence import Evidence
+from skeval._results.phrases import POOLED
 from skeval._utils.bases import BaseEstimator, SelectorMixin
 from skeval._utils.checks import listing
 from skeval._utils.typing import Array
@@ -31,28 +34,51 @@ class _KeepsKnownColumns(SelectorMixin):
         check_columns(self, X, reset=True)
         self._columns = _names(as_frame(X))
 
+    def _treatments(self, table: pd.DataFrame) -> list[Any]:
+        """Return the treatments of some rows. A pooled row stands for them all."""
+        names = list(dict.fromkeys(table["treatment"]))
+        details = getattr(self.evidence_, "details", None) or {}
+        if "pool" in details and POOLED in names:
+            return list(details.get("treatments", ()))
+        return names
+
+    def _sources(self, names: Iterable[Any], known: Collection[Any]) -> list[Any]:
+        """Replace each term that is not among the `known` columns by its variables."""
+        terms = (getattr(self.evidence_, "details", None) or {}).get("terms", {})
+        spelt, found = {str(name): name for name in known}, []
+        for name in names:
+            if name in known:
+                found.append(name)
+            elif name in spelt:  # The details write every label as text.
+                found.append(spelt[name])
+            else:  # A term that `make_roles` computed is known by its name alone.
+                found += terms.get(name) or variables_of(name, known) or [name]
+        return list(dict.fromkeys(found))
+
     def _evidence_names(self) -> list[Any]:
         """Return the columns that the evidence speaks of."""
         adjusters = getattr(self.evidence_, "adjusters", None) or ()
-        return list(dict.fromkeys([*self.results_["treatment"], *adjusters]))
+        return self._sources([*self._treatments(self.results_), *adjusters], ())
 
     def _keep(self, columns: list[tuple[Any, Any]] | None) -> Array:
+        """Mark the columns to keep, each given by its label and its plain name."""
         if self.evidence_ is None:
             return self.rejected_
-        found = set(self.discoveries_["treatment"])
-        treatments, adjusters = self.results_["treatment"], self.evidence_.adjusters
         if columns is None:
             columns = [(name, name) for name in self._evidence_names()]
-        if absent := found.difference(*columns):
+        known = {name for names in columns for name in names}
+        kept = set(self._sources(self._treatments(self.discoveries_), known))
+        if absent := kept - known:
             raise InputError(
                 f"The discovered treatments {listing(absent)} are not columns of X. "
                 "Put the steps that make them before the tester and the selector."
             )
-        if self.keep_controls and adjusters is None:  # A saved table does not say.
-            tested = set(treatments)
-            adjusters = tuple(names[0] for names in columns if tested.isdisjoint(names))
-        found.update(adjusters or () if self.keep_controls else ())
-        return np.array([not found.isdisjoint(names) for names in columns], dtype=bool)
+        if self.keep_controls and self.evidence_.adjusters is not None:
+            kept.update(self._sources(self.evidence_.adjusters, known))
+        elif self.keep_controls:  # A saved table does not say which they were.
+            tested = set(self._sources(self._treatments(self.results_), known))
+            kept.update(names[0] for names in columns if tested.isdisjoint(names))
+        return np.array([not kept.isdisjoint(names) for names in columns], dtype=bool)
 
     def _get_support_mask(self) -> Array:
         check_is_fitted(self, "rejected_")
@@ -91,7 +117,8 @@ class KeepsColumns(
         """Keep the treatments with a discovery, and the controls if asked to.
 
         The guarantee is over hypotheses. With several for each treatment, it is
-        not over the columns kept here.
+        not over the columns kept here. A term keeps the columns that it is made
+        of, and a finding that pools treatments keeps all that were pooled.
 
         Parameters
         ----------

@@ -82,8 +82,15 @@ def subsets(names: Iterable[Any], *, always: Any = ()) -> dict[str, list[Any]]:
     if len(set(labels)) < len(labels):
         raise InputError(f"subsets needs distinct names; got {listing(labels, 20)}.")
     _check_size(2 ** len(own))
-    chosen = (c for size in range(len(own) + 1) for c in combinations(own, size))
-    found = _Subsets({label(members): [*fixed, *members] for members in chosen})
+    found = _Subsets()
+    for size in range(len(own) + 1):
+        for members in combinations(own, size):
+            if (key := label(members)) in found:
+                raise InputError(
+                    f"Two subsets would both be labelled {key!r}. Rename the column "
+                    "that is called so."
+                )
+            found[key] = [*fixed, *members]
     found.members = labels[: len(own)]
     return found
 
