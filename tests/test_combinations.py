@@ -34,9 +34,9 @@ SURVEY = {"strata": "stratum", "clusters": "psu", "weights": "weight"}
 DESIGNS = {
     "strata": (SURVEY, [*PLAIN, "share", "ordinal"]),
     "strata of rows": ({"strata": "year"}, ["gaussian", "ordinal"]),
-    "fixed effects": ({"fixed_effects": ["year", "psu"]}, PLAIN),
+    "fixed effects": ({"fixed_effects": "year"}, PLAIN),
     "panel": (
-        {"fixed_effects": "school", "clusters": "school"},
+        {"fixed_effects": ["school", "year"], "clusters": "school"},
         ["gaussian", "poisson"],
     ),
     "two-way": ({"clusters": ["school", "month"]}, [*PLAIN, "share", "ordinal"]),

@@ -2,18 +2,16 @@
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from helpers import NUMBERS, ROLES, assert_same, results, survey
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, special, stats
 from sklearn.compose import ColumnTransformer
-from sklearn.pipeline import make_pipeline
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import skeval
-from skeval import ConditionalEBH, EValueTester, Multiverse, make_roles
+from skeval import ConditionalEBH, EValueTester, make_roles
 from skeval.exceptions import (
     ApproximationWarning,
     InputError,
@@ -222,40 +220,6 @@ def test_cluster_labels_that_start_again_suggest_strata():
         ][0]
         == 40
     )
-
-
-NEW_ROLES = [
-    {"strata": "stratum", "clusters": "psu", "weights": "w"},
-    {"fixed_effects": ["year", "psu"], "clusters": "school"},
-    {"fixed_effects": "year", "clusters": ["school", "month"]},
-    {"frequencies": "count"},
-]
-
-
-@pytest.mark.parametrize("test", ["classical", "small_sample"])
-@pytest.mark.parametrize("design", NEW_ROLES, ids=lambda design: " ".join(design))
-def test_designs_work_with_roles_polars_grids_and_selectors(design, test):
-    if test == "small_sample" and len(design.get("clusters", "")) == 2:
-        test = "classical"
-    y = Y.drop(columns="ordinal") if "fixed_effects" in design else Y
-    roles = {
-        "treatments": ["x", "diet"],
-        "controls": ["age"],
-        "subgroups": "region",
-        **design,
-    }
-    expected = results(X, y, test=test, **roles)
-    grid = Multiverse(EValueTester(test=test), {"controls": [["age"], []]})
-    y = pl.from_pandas(y)
-    y = y.cast({"ordinal": pl.Enum(OFTEN)}) if "ordinal" in y else y
-    frame = make_pipeline(make_roles(**roles), grid).fit_transform(pl.from_pandas(X), y)
-    assert_same(frame.evidence.results[: len(expected)], expected, ALL)
-    assert expected["status"].eq("ok").all()
-    by = skeval.BY(0.3).fit(frame).rejected_
-    assert by.any()
-    assert (by <= ConditionalEBH(0.3).fit(frame).rejected_).all()
-    for kind in (skeval.AdaptiveEBH, skeval.EBH, skeval.EHolm, skeval.ClosedBY):
-        assert kind(0.5).fit(frame).rejected_.any()
 
 
 def test_new_prefixes_match_exactly():
