@@ -212,8 +212,9 @@ def _tests(fitted: Details) -> Iterator[str]:
             parts.append(name + share if len(counts) > 1 else name)
     if parts:
         yield f"P-values came from {clauses(parts)}."
-    if "corrected_ratio" in fitted.get("separated", ()):
-        yield f"Under separation, the likelihood was penalised {cite(works.FIRTH)}."
+    for test in fitted.get("separated", ()):
+        if test in _UNDER_SEPARATION:
+            yield f"Under separation, {_UNDER_SEPARATION[test]}."
 
 
 def _e_values(details: Details, rule: str) -> Iterator[str]:
