@@ -13,7 +13,7 @@ import sys
 
 import numpy as np
 import pandas as pd
-from common import repeat
+from common import NewtonAlone, repeat
 from hard_data import CLASSICAL, DESIGNS, FURTHER, UNDECLARED
 from scipy import stats
 
@@ -25,7 +25,8 @@ HARMLESS = r"low_power|partly_estimable|lone_cluster|\s"
 
 def runs(seed, setting, test):
     X, y, params = setting.draw(np.random.default_rng(seed), OUTCOMES * RUNS_PER_X)
-    table = EValueTester(test=test, confidence=None, **params).fit(X, y).results_
+    tester = EValueTester(test=test, confidence=None, backend=NewtonAlone(), **params)
+    table = tester.fit(X, y).results_
     p = table["p_value"].fillna(1).to_numpy().reshape(RUNS_PER_X, -1)
     found = (stats.false_discovery_control(p, axis=1) <= ALPHA).any(axis=1)
     doubted = table["caution"].str.replace(HARMLESS, "", regex=True).ne("")

@@ -11,11 +11,19 @@ import pandas as pd
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
+from skeval.backends import Backend
 from skeval.datasets import make_multiverse
 from skeval.exceptions import SkevalWarning
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 warnings.simplefilter("ignore", SkevalWarning)
+
+
+class NewtonAlone(Backend):
+    """Leaves each fit to the Newton steps that check glum's: the same, but sooner."""
+
+    def fit(self, glm, start):
+        return start
 
 
 def paper_sized(n=11_884, n_outcomes=8):

@@ -56,7 +56,7 @@ def linear(rng, kind="normal", n=2000, weights=False, spread=1, **shape):
 
 
 def clustered_logistic(rng):
-    X, roles = design(rng, 1000, treated=8, clusters=50)
+    X, roles = design(rng, 2000, treated=8, clusters=50)
     shared = rng.normal(size=(50, OUTCOMES))[X["school"]] * LOGISTIC_SPREAD
     latent = 0.4 * shared + 0.84**0.5 * rng.logistic(size=shared.shape)
     return X, latent + np.log(3.7) * X[["x0"]].to_numpy() > -special.logit(0.3), roles

@@ -24,7 +24,7 @@ from skeval._inference.likelihood_ratio import LikelihoodRatio
 from skeval._inference.sandwich import CANCELLED, WaldTest
 from skeval._inference.tails import chi_square_for, log_p_values
 from skeval._utils.codes import Caution, Status
-from skeval._utils.linalg import gram, inverse_root, row_squares
+from skeval._utils.linalg import dots, gram, inverse_root, row_squares
 from skeval._utils.typing import Array
 
 Value = TypeVar("Value")
@@ -40,6 +40,9 @@ _MANY_STRATA, _SMALL_STRATA = 10, 4
 # Such strata become the units for a treatment whose clusters agree within them by
 # this much. That share of the variance could be missed, at the most.
 _AGREEMENT = 0.25
+# The guard divides by 1 - g t / 3, so 1 + k t is a skewness of -3 k. The same rows also
+# put the observed information under the expected, which in simulation costs as much.
+_LINK_SKEW = -6
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,10 @@ class Components(NamedTuple):
     errors: Array
     df: Array
     guard: Guard
+
+
+def _larger(one: Array, other: Array) -> Array:
+    return np.where(np.abs(other) > np.abs(one), other, one)
 
 
 def t_for(chi_square: float, df: Array) -> Array:
@@ -154,10 +161,8 @@ class Leverage(WaldTest):
         each = loads if counts is None else loads / counts
         squares = np.einsum("kn,kn->k", loads, each)
 
-        absorber, clusters = (
-            self.design.sample.absorber,
-            self._picked(sampling.clusters),
-        )
+        absorber = self.design.sample.absorber
+        clusters = self._picked(sampling.clusters)
         effects = [
             compact(self.fit.pick(c)) for c in (absorber.distinct if absorber else ())
         ]
@@ -173,9 +178,8 @@ class Leverage(WaldTest):
                 skew = np.zeros(chosen.sum())
                 if codes is not None:
                     sums = sum_by(loads[chosen], codes)
-                    skew = skewness(sums) * (
-                        row_squares(sums) > _BALANCED * squares[chosen]
-                    )
+                    cancelled = row_squares(sums) <= _BALANCED * squares[chosen]
+                    skew = np.where(cancelled, 0, skewness(sums))
                 groupings.append(_Grouping(np.flatnonzero(chosen), units, found, skew))
         return _Working(scale, groupings, skewness(each, counts), squares)
 
@@ -206,6 +210,41 @@ class Leverage(WaldTest):
             return row_squares(sampling.sums(values))
         return row_squares(sum_by(values, grouping.clusters))
 
+    def _link_skew(self, grouping: _Grouping, residuals: Array) -> Array:
+        """Return the skewness that a link which is not canonical adds to t.
+
+        Under such a link a row's curvature grows with its residual, so a fit that
+        follows a few large residuals shrinks the sandwich: at the null the standard
+        error would be 1 + k t times as large. The part of k that a rare treatment
+        always has is left out, since the residuals' skewness covers it.
+        """
+        fit, loads = self.fit.finite, grouping.loads
+        own = fit.likelihood
+        if own.family.is_canonical or not own.is_own_working_model:
+            return np.zeros(len(loads.df))
+        eta = own.predictor(fit.coef)
+        family = own.family.given(own.y, eta, own.weights)
+        excess = family.curvature(own.y, eta) / family.information(eta) - 1
+        growth = np.nan_to_num(excess / residuals, posinf=0, neginf=0)
+        a, changes = loads.adjusted, loads.plain**2 * growth
+        changes -= (dots(changes, a) / row_squares(a))[:, None] * a
+        parts = np.vstack([a, changes / row_squares(loads.plain)[:, None]]) * residuals
+        codes = self._picked(grouping.clusters)
+        sums = parts / np.sqrt(self._counts) if codes is None else sum_by(parts, codes)
+        values, changes = np.split(sums, 2)
+        k = dots(values, changes) / np.sqrt(row_squares(values))
+        return _LINK_SKEW * np.nan_to_num(k)
+
+    def _cluster_skew(self, grouping: _Grouping, noise: Array) -> Array:
+        """Return the estimates' skewness, as the clusters' mean residuals give it."""
+        if (codes := self._picked(grouping.clusters)) is None:
+            return grouping.cluster_skew
+        sizes = np.bincount(codes, self._picked(self.design.sampling.frequencies))
+        means = np.bincount(codes, noise * self._counts)[sizes > 0] / sizes[sizes > 0]
+        return (
+            grouping.cluster_skew * skewness(means - means.mean()) * len(means) ** 0.5
+        )
+
     @cached_property
     def _components(self) -> Components:
         fit, working = self.fit.finite, self._shared("working", self._work)
@@ -217,33 +256,19 @@ class Leverage(WaldTest):
         noise = residuals if weights is None else residuals / np.sqrt(weights)
         n = len(noise) if counts is None else counts.sum()
         noise = noise - (noise.sum() if counts is None else noise @ counts) / n
-        pooled = (
-            working.load_squares
-            * (noise @ (noise if counts is None else noise * counts))
-            / n
-        )
+        mean_square = noise @ (noise if counts is None else noise * counts) / n
+        pooled = working.load_squares * mean_square
         skew = working.row_skew * skewness(noise, counts) * np.sqrt(n)
 
         variances, df = np.empty((2, len(rows)))
         for grouping in working.groupings:
             at, loads = grouping.members, grouping.loads
             found = self._variances(grouping, residuals) * loads.inflation
-            sound = (loads.visible >= _LEAST_VISIBLE) & (
-                found > CANCELLED**2 * pooled[at]
-            )
+            visible = loads.visible >= _LEAST_VISIBLE
+            sound = visible & (found > CANCELLED**2 * pooled[at])
             variances[at], df[at] = np.where(sound, found, np.nan), loads.df
-            if (codes := self._picked(grouping.clusters)) is not None:
-                sizes = np.bincount(codes, counts)
-                means = (
-                    np.bincount(codes, noise * self._counts)[sizes > 0]
-                    / sizes[sizes > 0]
-                )
-                own = (
-                    grouping.cluster_skew
-                    * skewness(means - means.mean())
-                    * len(means) ** 0.5
-                )
-                skew[at] = np.where(np.abs(own) > np.abs(skew[at]), own, skew[at])
+            own = _larger(skew[at], self._cluster_skew(grouping, noise))
+            skew[at] = _larger(own, own + self._link_skew(grouping, residuals))
         guard = Guard(skew, np.sqrt(pooled / variances))
         return Components(rows @ fit.coef, np.sqrt(variances), df, guard)
 
