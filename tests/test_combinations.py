@@ -177,7 +177,7 @@ def test_absorbed_effects_give_the_correlation_of_dummies(clusters):
     np.testing.assert_allclose(absorbed, dummies, atol=1e-6)
 
 
-@pytest.mark.parametrize("design", ["strata", "strata of rows", "panel"])
+@pytest.mark.parametrize("design", ["strata", "strata of rows", "panel", "two-way"])
 def test_the_correlation_gives_the_variance_of_a_sum(design):
     """Adding two linear outcomes adds their estimates, and the sandwich knows it."""
     y = pd.DataFrame(
@@ -188,6 +188,10 @@ def test_the_correlation_gives_the_variance_of_a_sum(design):
     a, b, both = tester.results_["std_error"]
     expected = (both**2 - a**2 - b**2) / (2 * a * b)
     assert tester.correlation(X, y).iloc[0, 1] == pytest.approx(expected, abs=1e-6)
+    frame = tester.set_params(outcomes=["a", "b"]).fit_transform(X, y)
+    roots = tester.results_.eval("estimate / std_error")
+    pooled = Pool(by="treatment").fit(frame).results_["statistic"].item()
+    assert pooled == pytest.approx(roots.sum() ** 2 / (2 + 2 * expected))
 
 
 class OnRows(Strategy):

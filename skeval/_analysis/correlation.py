@@ -10,7 +10,6 @@ from skeval._analysis.influence import Influence, Solved, Visitor
 from skeval._analysis.workspace import Workspace
 from skeval._data.design import MAX_CELLS
 from skeval._data.units import CommonUnits
-from skeval._utils.linalg import row_squares
 from skeval._utils.parallel import numerics
 from skeval._utils.typing import Array
 from skeval.exceptions import InputError
@@ -40,6 +39,15 @@ def check_correlation_size(df: Array, n_rows: int) -> None:
         )
 
 
+def _without_negative_variances(correlation: Array) -> Array:
+    """Zero negative eigenvalues, as Cameron, Gelbach and Miller (2011) do."""
+    values, vectors = np.linalg.eigh(correlation)
+    root = vectors * np.sqrt(np.maximum(values, 0))
+    # An untested row is all zeros, and stays so.
+    root /= np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1)
+    return root @ root.T
+
+
 def correlate(parts: list[Influence], df: Array) -> Scores:
     """Correlate influences, and use them up. An untested row has one missing score."""
     common = CommonUnits([part.units for part in parts])
@@ -53,10 +61,12 @@ def correlate(parts: list[Influence], df: Array) -> Scores:
             part.estimates,
             common.gather(part.values, part.units),
         )
-    errors = np.sqrt(row_squares(values))
+    errors = np.sqrt(np.einsum("kn,kn->k", values, common.units.signed(values)))
     errors[errors == 0] = 1
     values /= errors[:, None]
-    correlation = values @ values.T
+    correlation = values @ common.units.signed(values).T
+    if len(common.units.labels) > 1:
+        correlation = _without_negative_variances(correlation)
     np.clip(correlation, -1, 1, out=correlation)
     np.fill_diagonal(correlation, 1)
     return Scores(

@@ -30,9 +30,9 @@ _REVERSED = -0.4
 _CLEARLY = 3.5
 
 
-def _clearly_opposed(one: Array, other: Array) -> bool:
+def _clearly_opposed(one: Array, other: Array, units: Units) -> bool:
     """Say whether two influences of length 1 correlate negatively, beyond chance."""
-    products = one * other
+    products = one * units.signed(other)
     correlation = products.sum()
     error = np.linalg.norm(products) * (1 - correlation**2)
     return bool(correlation < min(-_CLEARLY * error, 0))
@@ -50,12 +50,12 @@ class _Part:
     has_reversed: bool = False
 
     def add(self, values: Array) -> None:
-        correlation = float(values @ self.first)
+        correlation = float(values @ self.units.signed(self.first))
         self.total += values
         self.along_first += abs(correlation)
         self.least_correlation = min(self.least_correlation, correlation)
         if correlation < _REVERSED:
-            self.has_reversed |= _clearly_opposed(values, self.first)
+            self.has_reversed |= _clearly_opposed(values, self.first, self.units)
 
 
 @dataclass
@@ -76,8 +76,13 @@ class JointScore(NamedTuple):
     opposed: bool  # Whether some row runs against the others.
 
 
-def _direction(values: Array) -> Array:
-    return values / (np.linalg.norm(values) or 1.0)
+def _length(values: Array, units: Units) -> float:
+    """Return the standard deviation that an influence gives."""
+    return max(float(values @ units.signed(values)), 0.0) ** 0.5
+
+
+def _direction(values: Array, units: Units) -> Array:
+    return values / (_length(values, units) or 1.0)
 
 
 def _mean_strategy(strategies: list[Strategy]) -> Strategy:
@@ -104,7 +109,8 @@ class _Sums:
         return _Part(units, values, values.copy())
 
     def add(self, influence: Influence) -> None:
-        home, values = int(self.homes[influence.row]), _direction(influence.values[0])
+        home = int(self.homes[influence.row])
+        values = _direction(influence.values[0], influence.units)
         finding = self.findings.setdefault(home, _Finding())
         if (key := influence.units.key) in finding.parts:
             finding.parts[key].add(values)
@@ -125,7 +131,7 @@ class _Total:
         self.common = CommonUnits([part.units for part in self.parts])
         totals = [self._gather(part.total, part.units) for part in self.parts]
         self.values: Array = np.sum(totals, axis=0)
-        self.length = float(np.linalg.norm(self.values))
+        self.length = _length(self.values, self.common.units)
         along = sum(part.along_first for part in self.parts)
         self.vanished = not self.length > _VANISHED * along
         self.opposed = any(part.has_reversed for part in self.parts)
@@ -143,12 +149,14 @@ class _Total:
         if len(self.parts) > 1:
             return True
         part = self.parts[0]
-        cosines = np.r_[part.least_correlation, part.first @ self.values / self.length]
+        with_sum = part.first @ part.units.signed(self.values) / self.length
+        cosines = np.r_[part.least_correlation, with_sum]
         return bool(np.arccos(np.clip(cosines, -1, 1)).sum() > np.pi / 2)
 
     def check(self, influence: Influence) -> None:
-        own = _direction(self._gather(influence.values[0], influence.units))
-        self.opposed |= _clearly_opposed(own, self.values / self.length)
+        units = self.common.units
+        own = _direction(self._gather(influence.values[0], influence.units), units)
+        self.opposed |= _clearly_opposed(own, self.values / self.length, units)
 
     def score(self, home: int) -> JointScore:
         finding = self.finding

@@ -139,7 +139,7 @@ class Sample:
         starts = np.cumsum([0, *units.sizes])
         ways = [
             np.unique(way[self.positions]) + at
-            for way, at in zip(units.labels, starts, strict=False)
+            for way, at in zip(units.ways, starts, strict=False)
         ]
         return np.concatenate(ways) if ways else self.positions
 

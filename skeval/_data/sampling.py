@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from skeval._data.absorb import Absorber
-from skeval._data.columns import pair_codes
+from skeval._data.units import cell_codes
 from skeval._utils.linalg import orthonormal_rows
 from skeval._utils.typing import Array
 
@@ -86,6 +86,10 @@ class Sampling:
     def totals(self, values: Array) -> Array:
         """Return `sums` as the design's own variance uses them."""
         return self.sums(values)
+
+    def influences(self, values: Array) -> Array:
+        """Return all that a covariance with another model needs, as in `Units`."""
+        return self.totals(values)
 
     def covariance(self, values: Array, totals: Array) -> Array:
         """Return the sandwich, before the factor from `rule`."""
@@ -167,11 +171,15 @@ class TwoWay(Clustered):
 
     @cached_property
     def _cells(self) -> Array:
-        return pair_codes(*self.ways)
+        return cell_codes(*self.ways)
 
     def totals(self, values: Array) -> Array:
         """Return the sums over each way, side by side."""
         return np.hstack([sum_by(values, way) for way in self.ways])
+
+    def influences(self, values: Array) -> Array:
+        """Return the sums over each way, and then over their cells."""
+        return np.hstack([self.totals(values), sum_by(values, self._cells)])
 
     def covariance(self, values: Array, totals: Array) -> Array:
         """Add the two ways' sandwiches, less what both have counted."""

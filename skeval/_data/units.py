@@ -14,6 +14,12 @@ from skeval.exceptions import InputError
 _WITHOUT_CORRELATION = "use ClosedBY or ClosedEBH, and in Pool method='e_value'"
 
 
+def cell_codes(first: Array, second: Array) -> Array:
+    """Number the pairs of codes that occur, in sorted order. A code may be -1."""
+    pairs = first * (second.max(initial=0) + 2) + second
+    return np.unique(pairs, return_inverse=True)[1]
+
+
 @dataclass(frozen=True, eq=False)
 class Units:
     """The rows of X, or its clusters in one or two ways.
@@ -27,10 +33,26 @@ class Units:
     split: tuple[Hashable, ...] = ()
 
     @cached_property
+    def ways(self) -> tuple[Array, ...]:
+        """The labels, and after two ways their cells, which both have counted."""
+        if len(self.labels) < 2:
+            return self.labels
+        return *self.labels, cell_codes(*self.labels)
+
+    @cached_property
     def sizes(self) -> list[int]:
         """The number of units in each way."""
         rows = [self.n_rows * (2 if self.split else 1)]
-        return [int(way.max()) + 1 for way in self.labels] or rows
+        return [int(way.max()) + 1 for way in self.ways] or rows
+
+    def signed(self, values: Array) -> Array:
+        """Return what multiplies other influences into their covariance with these.
+
+        The cells of two ways are subtracted (Cameron, Gelbach and Miller, 2011).
+        """
+        if len(self.labels) < 2:
+            return values
+        return values * np.repeat([1, 1, -1], self.sizes)
 
     @property
     def size(self) -> int:

@@ -188,7 +188,7 @@ class Test(ABC):
 
     def unit_influence(self, values: Array) -> Array:
         """Turn the rows' influences into those of the independent units."""
-        return self.design.sampling.totals(values)
+        return self.design.sampling.influences(values)
 
     def release(self) -> None:
         """Forget what is as long as the data, while other outcomes have their turn."""
