@@ -430,6 +430,13 @@ def test_strategies_on_the_likelihood_keep_their_e_values(strategy, family):
     assert not np.allclose(table["p_value"], classical["p_value"], rtol=1e-3)
 
 
+@pytest.mark.parametrize("strategy", [skeval.UniversalMixture(), None])
+def test_e_values_that_trust_the_likelihood_keep_its_cautions(strategy):
+    counts = np.random.default_rng(0).negative_binomial(0.3, 0.02, len(X))
+    table = fit(X, counts, strategy=strategy, treatments="x", family="poisson").results_
+    assert table["caution"].item() == ("overdispersion" if strategy else "")
+
+
 def test_calibrators_take_its_p_value():
     strategy = skeval.PowerCalibrator(0.25)
     table = fit(X, Y, strategy=strategy, **ROLES).results_

@@ -16,13 +16,14 @@ from skeval._data.outcomes import Outcome
 from skeval._fitting.fit import Fit
 from skeval._inference.base import Test
 from skeval._inference.cautions import find_cautions
-from skeval._inference.model import FittedModel, interval_ends
+from skeval._inference.model import FittedModel, interval_ends, likelihood_cautions
 from skeval._results.columns import COLUMNS, DESIGN_NUMBERS, NUMBERS
 from skeval._utils.codes import Caution, Status
 from skeval._utils.parallel import count_workers, run_tasks
 from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 from skeval.strategies import Calibrator, MixtureCalibrator, Strategy
+from skeval.strategies._average import leaves
 
 # A row of either table. `order` is where its outcome's part begins in the results.
 _NUMERIC = dict.fromkeys([*NUMBERS, *DESIGN_NUMBERS], float) | {
@@ -187,6 +188,15 @@ class Sheet:
                 )
             cells["log_e_value"][row, places] = values
             cells["status"][row, places[np.isnan(values)]] = Status.FIT_FAILED.value
+        if not all(isinstance(own, Calibrator) for own in leaves(strategy)):
+            self._add_likelihood_cautions(cells)
+
+    def _add_likelihood_cautions(self, cells: Array) -> None:
+        """Doubt e-values that trust the likelihood, though the test did not."""
+        for model, row, places in self.entries:
+            for j, found in zip(places, likelihood_cautions(model), strict=True):
+                own = map(Caution, cells["caution"][row, j].split())
+                cells["caution"][row, j] = _spell(frozenset([*own, *found]))
 
     def add_intervals(
         self, cells: Array, strategy: Strategy, confidence: float, workspace: Workspace

@@ -6,8 +6,20 @@ from functools import cached_property
 
 from skeval._fitting.fit import Fit
 from skeval._inference.base import Test
+from skeval._inference.cautions import find_cautions
+from skeval._utils.codes import Caution
 from skeval._utils.typing import Array
 from skeval.backends import GLM, Backend
+
+# The other cautions of a classical test concern its p-value alone.
+_WRONG_LIKELIHOOD = frozenset(
+    {
+        Caution.OVERDISPERSION,
+        Caution.UNEQUAL_VARIANCE,
+        Caution.SKEWED,
+        Caution.NOT_COUNTS,
+    }
+)
 
 
 @dataclass(frozen=True)
@@ -134,6 +146,14 @@ def ratio_profile(model: FittedModel, shift: float) -> LikelihoodProfile:
 def has_one_scale(model: FittedModel) -> bool:
     """Say whether every profile of a model is a function of the same statistic."""
     return model._test.by_likelihood is model._test
+
+
+def likelihood_cautions(model: FittedModel) -> list[set[Caution]]:
+    """Return the signs of a wrong likelihood that a small-sample test passes over."""
+    if has_one_scale(model):
+        return [set() for _ in model._tested]
+    found = find_cautions(model._test.by_likelihood)
+    return [found[j] & _WRONG_LIKELIHOOD for j in model._tested]
 
 
 def interval_ends(model: FittedModel, profile: object, critical: float) -> Array:

@@ -11,6 +11,7 @@ from skeval._utils.notices import warn
 from skeval.exceptions import ApproximationWarning, FitError, StatusWarning
 
 _SMALL_SAMPLE = "use test='small_sample'"
+_BY_P_VALUE = ". That test helps only if the strategy is a calibrator"
 STATUSES = {
     Status.SEPARATION: "the likelihood is greatest at an infinite coefficient; merge "
     "rare levels or drop rare columns",
@@ -41,11 +42,13 @@ CAUTIONS = {
     Caution.RARE_TREATMENT: "few events fall in the rows that carry the test; "
     f"{_SMALL_SAMPLE}, or merge rare levels",
     Caution.OVERDISPERSION: "counts vary more than the family allows; use "
-    f"family='negative_binomial', or {_SMALL_SAMPLE} without covariance='model'",
+    f"family='negative_binomial', or {_SMALL_SAMPLE} without covariance='model'"
+    + _BY_P_VALUE,
     Caution.UNEQUAL_VARIANCE: "the outcome varies more in the rows that carry the "
-    f"test; {_SMALL_SAMPLE}, whose variance is robust unless covariance='model'",
+    f"test; {_SMALL_SAMPLE}, whose variance is robust unless covariance='model'"
+    + _BY_P_VALUE,
     Caution.SKEWED: "a skewed outcome meets a rare or skewed treatment; "
-    f"{_SMALL_SAMPLE}, or transform the outcome",
+    f"{_SMALL_SAMPLE}, or transform the outcome" + _BY_P_VALUE,
     Caution.FEW_CLUSTERS: "few clusters carry the robust variance; "
     f"{_SMALL_SAMPLE}, with one column of clusters. If cluster labels start again in "
     "each stratum, give strata",
