@@ -252,6 +252,7 @@ def test_selectors_treat_one_pooled_specification_as_the_tester(kind):
     pd.testing.assert_frame_equal(revived.transform(X), plain.transform(X))
     assert "pooled" in pipe[-1].summary()
     assert "Simonsohn" in pipe[-1].methods()
+    assert "linear regression" in pipe[-1].methods()
 
 
 def test_saved_evidence_pools_and_pooled_evidence_saves(tmp_path):

@@ -39,6 +39,7 @@ class Projection:
             self.rest_masses = np.concatenate([self._masses(c) for c in self.rest])
             self.starts = np.cumsum([0, *(codes.max() + 1 for codes in self.rest)])
             self.crossings = self._table(self.first)
+            self.transposed = self.crossings.T  # SciPy takes long to make this view.
             self.among = None
             if len(self.rest) > 1:
                 self.among = sparse.vstack([self._table(c) for c in self.rest]).tocsr()
@@ -57,7 +58,7 @@ class Projection:
     def _reduced(self, effects: Array) -> Array:
         """Multiply by the normal equations of the rest, net of the first factor."""
         own = self.rest_masses * effects if self.among is None else self.among @ effects
-        return own - self.crossings.T @ (self.crossings @ effects / self.masses)
+        return own - self.transposed @ (self.crossings @ effects / self.masses)
 
     def _solve(self, target: Array, enough: float) -> Array:
         """Run conjugate gradients, with the levels' masses as the preconditioner."""
@@ -85,7 +86,7 @@ class Projection:
             return means[self.first]
         target = np.concatenate([np.bincount(codes, weighted) for codes in self.rest])
         enough = _TOLERANCE**2 * (weighted @ values)
-        effects = self._solve(target - self.crossings.T @ means, enough)
+        effects = self._solve(target - self.transposed @ means, enough)
         found = (means - self.crossings @ effects / self.masses)[self.first]
         for codes, start in zip(self.rest, self.starts, strict=False):
             found += effects[start:][codes]

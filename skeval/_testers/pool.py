@@ -18,6 +18,7 @@ from skeval._inference.tails import log_p_values
 from skeval._results.evidence import Evidence
 from skeval._results.findings import Findings, columns_apart, join_cautions
 from skeval._results.frame import EvidenceFrame, find_evidence
+from skeval._results.outline import outline
 from skeval._testers.base import EvidenceStep, hand_over
 from skeval._utils.checks import check_option, listing
 from skeval._utils.codes import Caution, Status
@@ -266,7 +267,7 @@ class Pool(EvidenceStep, auto_wrap_output_keys=None):  # type: ignore[call-arg]
         if isinstance(X, pd.DataFrame):
             check_columns(self, X, reset=True)
         pool = {"method": self.method, "at_least": at_least, "by": apart}
-        details = {**(source.details or {}), "pool": pool}
+        details = {**(source.details or {}), "pool": pool | {"outline": outline(rows)}}
         self._keep(replace(source, _table=table, intervals="", details=details))
         hand_over(self, lambda: replay)
 
