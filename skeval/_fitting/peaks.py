@@ -62,7 +62,9 @@ def _pulls(likelihood: Likelihood, coef: Array) -> tuple[Array, Array]:
     gains = likelihood.weighted(family.deviances(y, eta)) / 2
     stakes = gains * leverages
     stakes = np.where(np.isfinite(targets + stakes), stakes, 0)
-    rows = np.argsort(-stakes)[: min(_PULLED_ROWS, np.count_nonzero(stakes > 0))]
+    # Copies of a row have the same stake, and one of them will do.
+    distinct, firsts = np.unique(stakes, return_index=True)
+    rows = firsts[distinct > 0][::-1][:_PULLED_ROWS]
     # Least squares gives the move that shifts one row and disturbs the rest least.
     moves = X[rows] @ root @ root.T * ((targets - eta) / leverages)[rows, None]
     shifts = moves @ X.T
