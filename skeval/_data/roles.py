@@ -18,6 +18,7 @@ _COMPATIBLE = {
     *(frozenset(("cluster", role)) for role in ("fixed", "stratum", "control")),
     *(frozenset(("stratum", role)) for role in ("fixed", "control", "subgroup")),
 }
+# The most columns that a role takes. Two of clusters are two-way clusters.
 _MOST = dict.fromkeys(("weight", "offset", "subset", "stratum", "frequency"), 1)
 _MOST |= {"cluster": 2}
 
@@ -132,7 +133,7 @@ def _check_counts(assignments: list[Assignment]) -> None:
     for role, most in _MOST.items():
         if counts[role] > most:
             names = listing(c.name for c in assignments if c.role == role)
-            allowed = "one column" + ", or two" * (most == 2)
+            allowed = "one column" if most == 1 else "one column, or two"
             raise InputError(f"{ROLES[role]} takes {allowed}; got {names}.")
 
 
@@ -155,10 +156,9 @@ def assign_roles(
     if not named:
         found += _at(header, _unused(header, found), "treatment")
     elif given.get("treatment") is None and all("__" in str(c) for c in header.columns):
-        labels = [
-            (header.columns[at], header.names[at]) for at in _unused(header, found)
-        ]
-        if strays := [label for label, name in labels if label == name]:
+        unused = _unused(header, found)
+        unsplit = [at for at in unused if header.columns[at] == header.names[at]]
+        if strays := [header.columns[at] for at in unsplit]:
             warn(
                 f"The columns {listing(strays)} come from a step that is not named "
                 f"for a role, and are ignored. Use one of {list(ROLES)}.",

@@ -16,6 +16,8 @@ from skeval.backends import Backend
 _TOLERANCE = 1e-6
 # A column with less of its variance left than this share is a copy of the null's.
 _ALIASED = 1e-10
+# A column that explains all of a linear outcome still gets a finite ratio.
+_MOST_EXPLAINED = 1 - 1e-16
 
 
 def _pseudo_inverse(matrices: Array, reference: Array) -> Array:
@@ -33,10 +35,10 @@ def _times(columns: Array, matrix: Array) -> Array:
 
 
 def _inner(columns: Array, weights: Array) -> Array:
+    """Return each member's weighted Gram matrix."""
     if columns.shape[1] == 1:
-        return np.einsum("mn,mn,n->m", columns[:, 0], columns[:, 0], weights)[
-            :, None, None
-        ]
+        squares = np.einsum("mn,mn,n->m", columns[:, 0], columns[:, 0], weights)
+        return squares[:, None, None]
     return (columns * weights) @ columns.transpose(0, 2, 1)
 
 
@@ -73,7 +75,11 @@ class NullModel:
         return np.column_stack([self._white() * self.weights[:, None], self.scores])
 
     def robust_score(self, columns: Array) -> Array:
-        """Return z**2 / 2, for the score over its sandwich standard error."""
+        """Return z**2 / 2, for the score over its sandwich standard error.
+
+        The variance is that of the columns net of the null's. Its square
+        is expanded, so that the rows are read in one product for all permutations.
+        """
         columns = self.whole.pick(columns)
         packed, meat = self._for_score
         products, d = _times(columns, packed), len(meat)
@@ -91,7 +97,8 @@ class NullModel:
         inverse = _pseudo_inverse(raw - slopes @ slopes.transpose(0, 2, 1), raw)
         if self.glm.family.is_linear:
             explained = _form(score, inverse) / (-2 * fit.log_likelihood)
-            return -len(self.glm.y) / 2 * np.log1p(-np.minimum(explained, 1 - 1e-16))
+            explained = np.minimum(explained, _MOST_EXPLAINED)
+            return -len(self.glm.y) / 2 * np.log1p(-explained)
 
         # The first Newton step, and the curvature, are known from the null fit.
         (m, q), d = score.shape, len(fit.coef)
@@ -104,9 +111,8 @@ class NullModel:
         starts[:, :d] += fit.coef
 
         def evaluate(coefs: Array, which: Array) -> tuple[Array, Array]:
-            return self.glm.evaluate(
-                coefs, columns if len(which) == m else columns[which]
-            )
+            active = columns if len(which) == m else columns[which]
+            return self.glm.evaluate(coefs, active)
 
         dispersion = self.whole.dispersion
         maxima = ascend(evaluate, starts, inverses, _TOLERANCE * dispersion)[1]

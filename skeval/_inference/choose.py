@@ -45,10 +45,8 @@ def choose_test(
             "or cluster by one column and give the other as fixed_effects."
         )
     # Counts are seldom Poisson, so their likelihood is trusted only on request.
-    trusted = family.name == "binomial" or (family.name, covariance) == (
-        "poisson",
-        "model",
-    )
+    counts_trusted = family.name == "poisson" and covariance == "model"
+    trusted = family.name == "binomial" or counts_trusted
     if family.is_canonical and trusted and not (robust or data.fixed_effects):
         return CorrectedRatio
     return classical if covariance == "model" else Leverage

@@ -63,7 +63,7 @@ class CorrectedRatio(LikelihoodRatio):
         # In units of the full fit's information, whose determinant is then 1.
         relative, turned = white.T @ information @ white, scores @ white
         sign, log_determinant = np.linalg.slogdet(relative)
-        relative[~(sign > 0)] = np.eye(len(white))
+        relative[~(sign > 0)] = np.eye(len(white))  # Solvable, and NaN in the end.
         solved = np.linalg.solve(relative, turned[:, :, None])[:, :, 0]
         log_gamma = (
             df / 2 * np.log((turned * solved).sum(axis=1))
@@ -85,9 +85,8 @@ class CorrectedRatio(LikelihoodRatio):
             )
             found = ~np.isnan(maxima)
             at = regular[found]
-            forms[at] = self._correct(
-                coefs[found], self.ratios(maxima[found]), self.df[at]
-            )
+            plain = self.ratios(maxima[found])
+            forms[at] = self._correct(coefs[found], plain, self.df[at])
         for j in np.flatnonzero(self.separated):
             with suppress(FitError):
                 matrix, top = self.matrices[j], self._firth.maximum[0]
@@ -110,9 +109,8 @@ class CorrectedRatio(LikelihoodRatio):
 
     def cautions(self) -> Flags:
         """Check what no correction can mend: that counts have Poisson's variance."""
-        return (
-            count_cautions(self) if self.fit.likelihood.family.name == "poisson" else {}
-        )
+        is_count = self.fit.likelihood.family.name == "poisson"
+        return count_cautions(self) if is_count else {}
 
     def log_ratios(self, statistics: Array, df: Array | int) -> Array:
         """Return NaN: a corrected statistic is no ratio."""

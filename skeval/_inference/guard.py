@@ -41,9 +41,8 @@ class Guard(NamedTuple):
     def shrink(self, t: Array) -> Array:
         """Return the size of the guarded statistic."""
         size = np.abs(t)
-        divisor = np.maximum(
-            1 + np.abs(self.skew) * np.minimum(size, _CAP) / 3, self._floor()
-        )
+        edgeworth = 1 + np.abs(self.skew) * np.minimum(size, _CAP) / 3
+        divisor = np.maximum(edgeworth, self._floor())
         return np.where(self.skew * t < 0, size / divisor, size)
 
     def reach(self, critical: Array) -> Array:

@@ -11,9 +11,14 @@ from skeval._utils.typing import Array
 # Below this p, SciPy's values near underflow, and quadrature takes over.
 _FAR_TAIL = 1e-280
 _NODES, _WEIGHTS = special.roots_laguerre(40)
+_LARGEST_STATISTIC = 1e300  # An infinite one would give NaN, and not a huge -log p.
+# Far out, log p falls by nearly a half for each unit of chi-square. Steps on that
+# slope shrink the error by a factor of about statistic / df each.
+_INVERSION_STEPS = 6
 
 
 def _far_chi2(statistic: Array, df: Array) -> Array:
+    """Integrate the density beyond the statistic, relative to its decay there."""
     a, x = df / 2, statistic / 2
     rate = 1 - (a - 1) / x
     t = _NODES[:, None] / rate
@@ -22,6 +27,7 @@ def _far_chi2(statistic: Array, df: Array) -> Array:
 
 
 def _far_f(statistic: Array, df: Array, df_residual: Array) -> Array:
+    """Do the same for F, as an incomplete beta function on a log scale."""
     a, b, ratio = df_residual / 2, df / 2, df * statistic / df_residual
     growth = np.log1p(-np.expm1(-_NODES[:, None] / a) / ratio)
     rest = _WEIGHTS @ np.exp((b - 1) * growth)
@@ -32,18 +38,15 @@ def _far_f(statistic: Array, df: Array, df_residual: Array) -> Array:
 def log_p_values(statistic: Array, df: Array, df_residual: Array | float) -> Array:
     """Return log P(T >= statistic), by Gauss-Laguerre quadrature in the far tail."""
     is_f = isinstance(df_residual, np.ndarray) or df_residual < np.inf
-    p = (
-        special.fdtrc(df, df_residual, statistic)
-        if is_f
-        else special.chdtrc(df, statistic)
-    )
+    if is_f:
+        p = special.fdtrc(df, df_residual, statistic)
+    else:
+        p = special.chdtrc(df, statistic)
     far = p < _FAR_TAIL
     if not far.any():
         return np.log(p)
-    log_p, tail = (
-        np.log(np.where(far, 1, p)),
-        (np.minimum(statistic[far], 1e300), df[far]),
-    )
+    log_p = np.log(np.where(far, 1, p))
+    tail = np.minimum(statistic[far], _LARGEST_STATISTIC), df[far]
     denominators = np.broadcast_to(df_residual, far.shape)[far]
     log_p[far] = _far_f(*tail, denominators) if is_f else _far_chi2(*tail)
     return log_p
@@ -54,6 +57,6 @@ def chi_square_for(log_p: Array, df: Array) -> Array:
     statistic = special.chdtri(df, np.exp(log_p))
     if (far := log_p < np.log(_FAR_TAIL)).any():
         statistic[far] = -2 * log_p[far]
-        for _ in range(6):  # log p falls by nearly a half for each unit, this far out.
+        for _ in range(_INVERSION_STEPS):
             statistic[far] += 2 * (_far_chi2(statistic[far], df[far]) - log_p[far])
     return statistic

@@ -59,10 +59,8 @@ class BaseSelector(KeepsColumns, BaseEstimator):
         super().__init_subclass__(**kwargs)
         if cls.__doc__:  # Python 3.13 and later strip a docstring's indentation.
             indent = "\n    " if "\n    {parameters}" in cls.__doc__ else "\n"
-            for name, text in {
-                "parameters": _PARAMETERS,
-                "attributes": _ATTRIBUTES,
-            }.items():
+            sections = {"parameters": _PARAMETERS, "attributes": _ATTRIBUTES}
+            for name, text in sections.items():
                 text = text.replace("\n    ", indent).format(error_rate=cls._error_rate)
                 cls.__doc__ = cls.__doc__.replace(f"{{{name}}}", text)
 
@@ -111,7 +109,8 @@ class BaseSelector(KeepsColumns, BaseEstimator):
             source = self.tester_.fit_transform(X, y)
         evidence = find_evidence(source)
         table = self._own_table(source) if evidence is None else evidence.results
-        values, blank = self._values(table), float(self._reads == "p_value")
+        values, reads_p = self._values(table), self._reads == "p_value"
+        blank = 1.0 if reads_p else 0.0  # What an untested row counts as.
         untested = np.isnan(values)
         if evidence is None:
             values = fill_missing(values, blank)
@@ -131,7 +130,7 @@ class BaseSelector(KeepsColumns, BaseEstimator):
         found = self.results_[self.rejected_]
         strength = f"log_{self._reads}" if evidence is not None else self._reads
         self.discoveries_ = found.sort_values(
-            strength, ascending=bool(blank), kind="stable"
+            strength, ascending=reads_p, kind="stable"
         )
         self.fcr_confidence_ = 1 - alpha * max(len(found), 1) / max(len(table), 1)
         self._columns = None

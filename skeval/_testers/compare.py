@@ -40,7 +40,7 @@ def compare_strategies(
         The keys label the rows.
     X, y
         As for the tester's `fit`.
-    selector : EBH, RefinedEBH or ClosedEBH, optional
+    selector : a selector that reads e-values, such as EBH, optional
         Applied to each strategy's e-values, to add a ``rejected`` column.
 
     Returns
@@ -70,9 +70,8 @@ def compare_strategies(
             if selector is not None:
                 frame = EvidenceFrame(reader.X)
                 frame.evidence = analysis.add_to(Record(), at).evidence(tables[at])
-                frame.rows = SolvedReplay(
-                    analysis.solved(at), tables[at]["df"].to_numpy()
-                )
+                df = tables[at]["df"].to_numpy()
+                frame.rows = SolvedReplay(analysis.solved(at), df)
                 tables[at] = clone(selector).fit(frame).results_
             tables[at].insert(0, "strategy", [name] * len(tables[at]))
         return pd.concat(tables, ignore_index=True)

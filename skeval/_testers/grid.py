@@ -14,6 +14,7 @@ from skeval._data.terms import Terms
 from skeval._utils.checks import listing
 from skeval.exceptions import InputError
 
+#: Every point and its rows are held in memory, so a grid is counted before it is made.
 MAX_SPECIFICATIONS = 100_000
 #: What choices set for these adds up. Any other parameter can be set only once.
 _ADDITIVE = ("subset", "treatments", "controls", "fixed_effects")
@@ -53,6 +54,10 @@ class _Subsets(dict[str, list[Any]]):
     members: list[str]
 
 
+def _as_list(names: Any) -> list[Any]:
+    return list(names) if pd.api.types.is_list_like(names) else [names]
+
+
 def subsets(names: Iterable[Any], *, always: Any = ()) -> dict[str, list[Any]]:
     """List every subset of some columns, as the values of a grid's parameter.
 
@@ -75,9 +80,7 @@ def subsets(names: Iterable[Any], *, always: Any = ()) -> dict[str, list[Any]]:
     {'(none)': ['sex'], 'age': ['sex', 'age'], 'bmi': ['sex', 'bmi'],
      'age, bmi': ['sex', 'age', 'bmi']}
     """
-    own, fixed = (
-        list(v) if pd.api.types.is_list_like(v) else [v] for v in (names, always)
-    )
+    own, fixed = _as_list(names), _as_list(always)
     labels = [str(label(name)) for name in (*own, *fixed)]
     if len(set(labels)) < len(labels):
         raise InputError(f"subsets needs distinct names; got {listing(labels, 20)}.")
@@ -164,13 +167,8 @@ def _choice_options(name: str, choice: Choice) -> list[Option]:
     for own, values in options.items():
         additive = {k for k in values if str(k).rpartition("__")[2] in _ADDITIVE}
         sets = {k: v for k, v in values.items() if k not in additive}
-        found.append(
-            Option(
-                own,
-                sets,
-                {k: v for k, v in values.items() if k in additive and v is not None},
-            )
-        )
+        adds = {k: v for k, v in values.items() if k in additive and v is not None}
+        found.append(Option(own, sets, adds))
     return found
 
 
@@ -184,10 +182,10 @@ def _options(name: str, values: Any) -> list[Option]:
         )
     if isinstance(values, Mapping):
         labels, values = list(values), values.values()
-    elif len(set(labels := [label(value) for value in values])) < len(labels):
-        labels = [
-            f"{own} ({at + 1})" for at, own in enumerate(labels)
-        ]  # Two lambdas, say.
+    else:
+        labels = [label(value) for value in values]
+        if len(set(labels)) < len(labels):  # Two lambdas, say.
+            labels = [f"{own} ({at + 1})" for at, own in enumerate(labels)]
     return [Option(own, {name: v}, {}) for own, v in zip(labels, values, strict=True)]
 
 
@@ -224,11 +222,10 @@ class Grid:
         _check_size(sum(math.prod(map(len, part.values())) for part in self.parts))
         for part in self.parts:
             _check_conflicts(part)
-        self.specifications = [
-            Specification(names, point)
-            for names, part in ((tuple(part), part) for part in self.parts)
-            for point in product(*part.values())
-        ]
+        self.specifications: list[Specification] = []
+        for part in self.parts:
+            names, points = tuple(part), product(*part.values())
+            self.specifications += [Specification(names, point) for point in points]
         #: For each column that `subsets` filled, the members that come and go.
         self.members = {
             f"param_{name}": values.members

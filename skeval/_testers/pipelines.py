@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Hashable, Mapping
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
@@ -83,6 +83,14 @@ def _append(tester: EValueTester, specification: Specification, path: str) -> No
         setattr(tester, name, kind(getattr(tester, name), tuple(values)))
 
 
+class _Step(NamedTuple):
+    """A step before the tester, with the parameters that a specification sets."""
+
+    key: Hashable  # Stands for its parameters, and those of every step before it.
+    pipeline: Pipeline  # Of this step alone, so that a value can replace it whole.
+    values: Mapping[str, Any]
+
+
 class Feeder:
     """Configures the tester of each specification, and makes the data that it gets.
 
@@ -95,10 +103,10 @@ class Feeder:
         with exclusive():
             self._outputs = Recent(max(_KEPT_CELLS / max(as_frame(X).size, 1), 2))
 
-    def _walk(self, specification: Specification) -> tuple[EValueTester, list[Any]]:
-        """Return the tester, and each earlier step with its key and its parameters."""
+    def _walk(self, specification: Specification) -> tuple[EValueTester, list[_Step]]:
+        """Return the tester, and the steps before it."""
         estimator, values, path = self.estimator, specification.sets, ""
-        steps: list[Any] = []
+        steps: list[_Step] = []
         key: tuple[Hashable, ...] = ()
         while isinstance(estimator, Pipeline):
             by_step: dict[str, dict[str, Any]] = {}
@@ -111,11 +119,12 @@ class Feeder:
             for name, step in earlier:
                 own = by_step.get(name, {})
                 key += (path + name, *((k, id(v)) for k, v in own.items()))
-                steps.append((key, Pipeline([(name, step)]), own))
+                steps.append(_Step(key, Pipeline([(name, step)]), own))
             own, path = by_step.get(last, {}), f"{path}{last}__"
             if last in own:
                 estimator = own.pop(last)
-                key += (id(estimator),) * isinstance(estimator, Pipeline)
+                if isinstance(estimator, Pipeline):  # It brings steps of its own.
+                    key += (id(estimator),)
             values = {name.partition("__")[2]: value for name, value in own.items()}
         tester = _set_tester(estimator, values)
         _append(tester, specification, path)
@@ -125,21 +134,21 @@ class Feeder:
         """Return a specification's own tester."""
         return self._walk(specification)[0]
 
-    def _output(self, steps: list[Any]) -> Any:
+    def _output(self, steps: list[_Step]) -> Any:
         if not steps:
             return self.X
-        key, step, values = steps[-1]
-        return self._outputs.get(
-            key,
-            lambda: _configure(step, values).fit_transform(
-                self._output(steps[:-1]), self.y
-            ),
-        )
+        *earlier, last = steps
+
+        def fit() -> Any:
+            step = _configure(last.pipeline, last.values)
+            return step.fit_transform(self._output(earlier), self.y)
+
+        return self._outputs.get(last.key, fit)
 
     def feed(self, specification: Specification) -> tuple[EValueTester, Reader]:
         """Return a specification's tester, and the reader of its data."""
         tester, steps = self._walk(specification)
-        key = Reader, steps[-1][0] if steps else None
+        key = Reader, steps[-1].key if steps else None
         return tester, self._outputs.get(
             key, lambda: Reader(self._output(steps), self.y)
         )

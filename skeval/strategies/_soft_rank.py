@@ -21,7 +21,7 @@ from skeval.strategies._base import Strategy, require_likelihood
 # Each run of this many permutations has its own random stream, so that neither
 # the number of workers nor the size of a block changes them.
 _STREAM = 250
-_BLOCK_CELLS = 2**19
+_BLOCK_CELLS = 2**19  # of permuted columns that are measured at once
 _SHARED_CELLS = 2**25  # of null models that are held at once
 
 
@@ -47,9 +47,8 @@ def _log_statistics(shared: tuple[Any, ...], streams: Array) -> Array:
     measures = {}
     for j, (model, matrix) in enumerate(tests):
         with suppress(FitError):
-            measures[j] = getattr(
-                NullModel(fit_of(model), matrix, model.backend), statistic
-            )
+            null = NullModel(fit_of(model), matrix, model.backend)
+            measures[j] = getattr(null, statistic)
 
     def measure(orders: Array) -> Array:
         values = np.full((len(tests), len(orders)), np.nan)

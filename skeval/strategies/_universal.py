@@ -92,9 +92,8 @@ class UniversalMixture(Strategy):
         value = getattr(self, name)
         if isinstance(value, Mapping) and outcome not in value:
             raise InputError(f"{name} has no entry for the outcome {outcome!r}.")
-        return check_number(
-            value[outcome] if isinstance(value, Mapping) else value, name, low
-        )
+        own = value[outcome] if isinstance(value, Mapping) else value
+        return check_number(own, name, low)
 
     def _log_share(self, model: FittedModel) -> float:
         """Return the log marginal likelihood, less the full model's maximum."""
@@ -102,7 +101,7 @@ class UniversalMixture(Strategy):
         n, d = fit.likelihood.n_obs, len(fit.coef)
         scale = self._prior("prior_scale", model.outcome, 0)
         centre = np.eye(d)[0] * self._prior("prior_mean", model.outcome, -np.inf)
-        if not model.glm.family.is_linear:
+        if not model.glm.family.is_linear:  # Laplace's method, at the posterior mode.
             start = centre if fit.inner else model.coef
             try:
                 mode = newton(WithPrior(fit.likelihood, centre, scale**-2), start)
@@ -110,6 +109,7 @@ class UniversalMixture(Strategy):
                 return np.nan
             volume = np.linalg.slogdet(mode.curvature * scale**2)[1] / 2
             return float(mode.value - volume - fit.log_likelihood)
+        # The conjugate normal and inverse-gamma integral, in units of `scale`.
         a, rss = self.a, -2 * fit.log_likelihood / scale**2
         fitted = n * (((model.coef - centre) / scale) ** 2).sum()
         return float(
