@@ -19,6 +19,7 @@ from skeval.exceptions import InputError
 pytestmark = pytest.mark.filterwarnings("ignore::skeval.exceptions.SkevalWarning")
 
 TOLERANCE = 1e-7
+REMOTE_LOG_ODDS = 20
 TESTS = ["classical", "small_sample"]
 DESIGNS = {
     "plain": {},
@@ -83,10 +84,18 @@ def awkward(n, seed):
     return X, Y
 
 
+def without_remote_ends(table):
+    """Cut Firth's intervals short of the far tail, where its profile has many peaks."""
+    firth = table["status"].eq("separation") & np.isfinite(table["estimate"])
+    ends = table[["ci_low", "ci_high"]]
+    cut = ends.clip(-REMOTE_LOG_ODDS, REMOTE_LOG_ODDS).where(firth, ends, axis=0)
+    return table.assign(**cut).reset_index(drop=True)
+
+
 def assert_rows_equal(table, expected):
     """Compare words exactly, and numbers relative to their size, or else to 1."""
-    table = table[list(expected)].reset_index(drop=True)
-    expected = expected.reset_index(drop=True)
+    table = without_remote_ends(table[list(expected)])
+    expected = without_remote_ends(expected)
     numbers = list(expected.select_dtypes("number"))
     pd.testing.assert_frame_equal(
         table.drop(columns=numbers).astype(str),

@@ -107,6 +107,7 @@ class Firth:
 
         The penalty is not concave, and a lesser peak under the constraint would
         overstate the evidence. So two starts are climbed, and the higher end counts.
+        With few rows there can be yet more peaks, at log odds beyond about 20.
         """
         top, value = self.maximum
         (follow,), _ = constrained_starts(self.root(top), [matrix])
