@@ -161,9 +161,8 @@ def test_the_small_sample_test_is_named_and_is_a_remedy(code):
         skeval.BH(tester=EValueTester(test="small_sample", **params)).fit(frame, y)
 
 
-def test_every_other_doubt_has_a_remedy_of_its_own():
+def test_the_small_sample_test_is_named_only_where_it_is_a_remedy():
     advised = {code for code, text in CAUTIONS.items() if "small_sample" in text}
     assert advised == SMALL_SAMPLE_MENDS - {Caution.MODEST_SAMPLE}
     doubts = set(Caution) - HARMLESS - SMALL_SAMPLE_MENDS
-    assert doubts == {Caution.ON_BOUNDARY, Caution.NOT_COUNTS}
-    assert all("covariance='robust'" in CAUTIONS[code] for code in doubts)
+    assert doubts == {Caution.ON_BOUNDARY, Caution.SEVERAL_PEAKS, Caution.NOT_COUNTS}

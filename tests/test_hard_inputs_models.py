@@ -95,9 +95,26 @@ def test_every_family_with_every_link_near_its_edge(edge_fits):
 
 def test_the_highest_of_several_peaks_is_taken(edge_fits):
     # In these, the first peak that Newton's method finds is not the highest.
-    table = edge_fits["compare"]([44, 164, 297, 464, 605, 617, 655])
+    table = edge_fits["compare"]([44, 164, 297, 464, 605, 617, 655, 1163])
     assert table["status"].eq("ok").all()
     np.testing.assert_allclose(table["statistic"], table["expected"], atol=1e-4)
+
+
+def test_a_rival_peak_gets_a_caution_whose_remedy_works(edge_fits):
+    family, link, frame, y = edge_fits["draw"](1163)
+    params = {"treatments": "x", "controls": "z", "family": family, "confidence": None}
+    with pytest.warns(ApproximationWarning, match="several_peaks.*'identity'"):
+        results(frame, y, link=link, **params)
+    assert results(frame, y, link="identity", **params)["caution"][0] == ""
+
+
+@pytest.mark.parametrize("family", ["gaussian", "inverse_gaussian"])
+def test_ordinary_data_have_no_rival_peak(family):
+    rng, mu = np.random.default_rng(0), np.exp(1 + 0.3 * X["x"].to_numpy())
+    draw = rng.wald if family == "inverse_gaussian" else rng.normal
+    y = draw(mu[:, None], 2, (len(X), 20))
+    table = results(X[["x", "age"]], y, family=family, link="log", confidence=None)
+    assert not table["caution"].str.contains("several_peaks").any()
 
 
 @pytest.mark.parametrize(

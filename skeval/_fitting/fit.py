@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -40,6 +40,8 @@ class Fit:
     linear_residuals: Array | None = None  # Least squares has them anyway.
     #: Small things that have been worked out from it.
     known: dict[bytes, Any] = field(default_factory=dict)
+    #: Whether the likelihood has another peak that is nearly as high.
+    has_rival: bool = False
 
     @property
     def finite(self) -> "Fit":
@@ -168,8 +170,8 @@ def maximise(
     if likelihood.family.is_linear:
         information = gram(likelihood.columns.X, likelihood.weights)
         return least_squares([likelihood], information)[0]
-    found = highest_peak(likelihood, climb(likelihood, backend, start))
-    fit = _as_fit(likelihood, found)
+    found, has_rival = highest_peak(likelihood, climb(likelihood, backend, start))
+    fit = replace(_as_fit(likelihood, found), has_rival=has_rival)
     reduced = likelihood.without_separation(fit.coef)
     if reduced is None:
         return fit
@@ -177,7 +179,7 @@ def maximise(
     inner_start = np.linalg.pinv(basis.to_coef) @ fit.coef
     inner = _as_fit(rest, climb(rest, backend, inner_start))
     parts = inner.log_likelihood, fit.root, inner.on_boundary, inner, rows, basis
-    return Fit(likelihood, fit.coef, *parts)
+    return Fit(likelihood, fit.coef, *parts, has_rival=has_rival)
 
 
 def from_start(likelihood: Likelihood, start: Array) -> Fit | None:

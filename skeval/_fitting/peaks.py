@@ -6,6 +6,7 @@ of its most influential rows, and climbs again. No search can prove that it has 
 the highest peak; ``scripts/check_edge_fits.py`` measures how often this one does.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
 
@@ -19,14 +20,18 @@ from skeval._utils.linalg import gram, inverse_root, row_squares
 from skeval._utils.typing import Array
 from skeval.exceptions import FitError
 
-_PULLED_ROWS = 8
+_PULLED_ROWS = 8  # Each may cost a whole fit.
 # A pull stops this share of the way to an edge.
 _SHORT_OF_EDGE = 0.999
 # A start is worth a climb if it is at most this far under the peak, at unit
-# dispersion. In a large sample none is, and the search costs one pass over the rows.
+# dispersion. In a large sample that the model suits, none is.
 _DEEPEST = 30
-# A smaller gain, at unit dispersion, is the same peak found again.
-_SAME_PEAK = 1e-6
+# At unit dispersion, a gain under the first figure is the same peak found again. A gap
+# over the second is more than the error of any climb, even to a steep edge.
+_SAME_PEAK, _OTHER_PEAK = 1e-6, 2e-5
+# A 95% e-interval reaches to a statistic of about 11, and so should hold any peak that
+# is within half that of the highest.
+_RIVAL = 5.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,20 +90,29 @@ def _climb_from(likelihood: Likelihood, start: Array) -> Maximum | None:
     return None
 
 
-def highest_peak(likelihood: Likelihood, found: Maximum) -> Maximum:
-    """Return the highest peak that is found, given one."""
+def _other_peaks(watched: _Watched, found: Maximum) -> Iterator[Maximum]:
+    """Climb from each pull that is worth it."""
+    starts, losses = _pulls(watched, found.coef)
+    if len(starts):
+        losses = np.fmin(losses, found.value - watched.evaluate(starts)[0])
+    for start in starts[losses < _DEEPEST * watched.unit(found.value)]:
+        if other := _climb_from(watched, start):
+            yield other
+
+
+def highest_peak(likelihood: Likelihood, found: Maximum) -> tuple[Maximum, bool]:
+    """Return the highest peak that is found, given one, and whether it has a rival."""
     if not may_have_peaks(likelihood):
-        return found
+        return found, False
     own = {f.name: getattr(likelihood, f.name) for f in fields(Likelihood)}
-    watched, unit = _Watched(**own), likelihood.unit(found.value)
-    starts, losses = _pulls(likelihood, found.coef)
-    if not len(starts):
-        return found
-    losses = np.fmin(losses, found.value - likelihood.evaluate(starts)[0])
-    for start in starts[losses < _DEEPEST * unit]:
-        other = _climb_from(watched, start)
-        if other and other.value > found.value + _SAME_PEAK * unit:
-            found = other
-    if max(watched.seen, default=-np.inf) > found.value + 10 * _SAME_PEAK * unit:
+    watched, unit, peaks = _Watched(**own), likelihood.unit(found.value), [found]
+    while True:  # A higher peak has other rows at stake, and so its own search.
+        peaks += _other_peaks(watched, found)
+        best = max(peaks, key=lambda peak: peak.value)
+        if not best.value > found.value + _SAME_PEAK * unit:
+            break
+        found = best
+    if max(watched.seen, default=-np.inf) > found.value + _OTHER_PEAK * unit:
         raise FitError("the likelihood has a higher peak, which could not be reached")
-    return found
+    drops = [found.value - peak.value for peak in peaks]
+    return found, any(_OTHER_PEAK * unit < drop < _RIVAL * unit for drop in drops)

@@ -38,7 +38,7 @@ def refit_one(
         start = starts[likelihood.evaluate(starts)[0].argmax()]
     found = climb(likelihood, backend, start)
     if other_peaks:
-        found = highest_peak(likelihood, found)
+        found = highest_peak(likelihood, found)[0]
     return anchor + directions @ found.coef, found.value
 
 

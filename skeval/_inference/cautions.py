@@ -246,7 +246,8 @@ def find_cautions(test: Test) -> list[set[Caution]]:
     found = [
         {Caution.PARTLY_ESTIMABLE} if h.partial else set() for h in test.hypotheses
     ]
-    for caution, flags in test.cautions().items():
+    checks = {**test.cautions(), Caution.SEVERAL_PEAKS: test.fit.has_rival}
+    for caution, flags in checks.items():
         if np.ndim(flags):
             for j in np.flatnonzero(flags):
                 found[j].add(caution)

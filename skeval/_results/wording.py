@@ -62,6 +62,9 @@ CAUTIONS = {
     Caution.ON_BOUNDARY: "the maximum is on the boundary of the means that the link "
     "allows, where the p-value is rough and there is no standard error; use the "
     "default link, or for a risk ratio family='poisson' with covariance='robust'",
+    Caution.SEVERAL_PEAKS: "the likelihood has several peaks of about the same height, "
+    "so the p-value is rough and the interval may leave one out; use the link "
+    "'identity' for gaussian, 'inverse' for inverse_gaussian, or else the default",
     Caution.NOT_COUNTS: "a count model's likelihood meets values that are not whole "
     "numbers; give the raw counts, or use covariance='robust'",
     Caution.ORDERED_OUTCOME: "ordered categories were fitted as equally spaced "

@@ -35,6 +35,7 @@ class Caution(Enum):
     LOW_POWER = "low_power"
     LONE_CLUSTER = "lone_cluster"
     ON_BOUNDARY = "on_boundary"
+    SEVERAL_PEAKS = "several_peaks"
     NOT_COUNTS = "not_counts"
     ORDERED_OUTCOME = "ordered_outcome"
     PARTLY_ESTIMABLE = "partly_estimable"
