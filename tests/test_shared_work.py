@@ -162,6 +162,27 @@ def test_every_row_equals_its_specification_alone(
 
 
 @pytest.mark.parametrize("test", TESTS)
+@settings(max_examples=8, phases=[Phase.generate])
+@given(
+    n=st.sampled_from([200, 30, 9]),
+    seed=st.integers(0, 10**6),
+    treatments=some(["x", "dose", "tiny"], 2),
+    controls=st.permutations([c for c in CONTROLS if c != "tiny"] + ["age", "diet"]),
+    outcomes=some(["score", "count", "exact", "seldom"], 2),
+    offset=st.sampled_from([None, "exposure"]),
+    joint=st.booleans(),
+)
+def test_linear_models_on_all_subsets_equal_themselves_alone(
+    test, n, seed, treatments, controls, outcomes, offset, joint
+):
+    """These are not fitted one by one, but taken from the widest model."""
+    tester = EValueTester(treatments=treatments, outcomes=outcomes, family="gaussian")
+    tester.set_params(test=test, offset=offset, joint=joint)
+    grid = {"controls": subsets(controls[:3])}
+    assert_grid_equals_its_points(tester, grid, *awkward(n, seed))
+
+
+@pytest.mark.parametrize("test", TESTS)
 def test_a_grid_with_every_kind_of_trouble(test):
     tester = make_tester(OUTCOMES, treatments=["x", "dose"], test=test)
     controls = {name: ["age", name] for name in [*CONTROLS, "broken"]}
