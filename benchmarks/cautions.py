@@ -1,25 +1,27 @@
 """BH's false discovery rate on hard data, with the classical and small-sample tests.
 
-python benchmarks/cautions.py [classical | small_sample] [runs] [part of a name ...]
+python benchmarks/cautions.py [part of a name ...]
 
 Every hypothesis is null, so the FDR is the chance of any discovery. A run has 10
 independent outcomes and 4 treatments; 20 runs share one X, and the standard error
 allows for that. BH stands for the selectors that spend all of alpha. "Excess" is the
 chance of p <= 0.00125, over 0.00125. "Silent" is the chance of a discovery in a run
-in which no row has a caution that doubts its p-value. Rows are printed as CSV.
+in which no row has a caution that doubts its p-value. Each row is printed. With no
+argument, all go to docs/tables/hard_data.csv, which figures.py draws.
 """
 
 import sys
 
 import numpy as np
 import pandas as pd
-from common import NewtonAlone, repeat
+from common import TABLES, NewtonAlone, repeat
 from hard_data import CLASSICAL, DESIGNS, FURTHER, UNDECLARED
 from scipy import stats
 
 from skeval import EValueTester
 
 OUTCOMES, RUNS_PER_X, ALPHA, TAIL = 10, 20, 0.05, 0.00125
+RUNS = {"classical": 500, "small_sample": 2000}
 HARMLESS = r"low_power|partly_estimable|lone_cluster|\s"
 
 
@@ -39,15 +41,21 @@ def runs(seed, setting, test):
     }
 
 
+def summarise(setting, test):
+    found = repeat(runs, RUNS[test] // RUNS_PER_X, setting, test)
+    row = {"data": str(setting), "test": test, "runs": RUNS[test]}
+    row |= found.mean().to_dict() | {"fdr_se": found["fdr"].sem()}
+    print(row, flush=True)
+    return row
+
+
 if __name__ == "__main__":
-    test, count, *parts = sys.argv[1:] + ["small_sample", "2000"][len(sys.argv) - 1 :]
-    header = True
-    for setting in (UNDECLARED, *CLASSICAL, *FURTHER, *DESIGNS):
-        if not parts or any(part in str(setting) for part in parts):
-            found = repeat(runs, int(count) // RUNS_PER_X, setting, test)
-            row = {"data": str(setting), "test": test, "runs": count}
-            row |= found.mean().to_dict() | {"fdr_se": found["fdr"].sem()}
-            pd.DataFrame([row]).to_csv(
-                sys.stdout, header=header, index=False, float_format="%.4f"
-            )
-            header = False
+    parts = sys.argv[1:]
+    rows = [
+        summarise(setting, test)
+        for setting in (UNDECLARED, *CLASSICAL, *FURTHER, *DESIGNS)
+        if not parts or any(part in str(setting) for part in parts)
+        for test in RUNS
+    ]
+    if not parts:
+        pd.DataFrame(rows).round(4).to_csv(TABLES / "hard_data.csv", index=False)

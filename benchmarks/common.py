@@ -16,6 +16,7 @@ from skeval.datasets import make_multiverse
 from skeval.exceptions import SkevalWarning
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
+TABLES = IMAGES.with_name("tables")
 warnings.simplefilter("ignore", SkevalWarning)
 
 

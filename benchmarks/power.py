@@ -1,6 +1,8 @@
 """Power and false discovery rate at alpha = 0.05, with Monte Carlo errors.
 
 python benchmarks/power.py [pairs settings normal]
+
+`settings` writes docs/tables/selectors.csv, which figures.py draws.
 """
 
 import sys
@@ -8,7 +10,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from common import fit_and_listen, markdown, repeat, with_error
+from common import TABLES, fit_and_listen, markdown, repeat, with_error
 
 import skeval
 from skeval import procedures
@@ -127,29 +129,25 @@ def settings():
     """The main pairs, over sizes, effects and dependence."""
     shown = ["Mixture + RefinedEBH", "Normal + ClosedEBH", "BY", "ClosedBY"]
     shown += ["ConditionalEBH", "BH"]
-    power, fdr = [], []
+    rows = []
     for setting in cases():
         runs = repeat(run, count_runs(*setting), setting)
         labels = dict(
-            zip(["n", "K", "Effects", "Tests", "Family"], setting, strict=True)
+            zip(["n", "K", "effects", "tests", "family"], setting, strict=True)
         )
-        rest = [key for key in runs if key[1] == "fdr" and key[0] not in shown]
-        worst = max(rest, key=lambda key: runs[key].mean())
-        fdr.append(labels | {name: with_error(runs[name, "fdr"]) for name in shown})
-        fdr[-1] |= {
-            "Worst other": with_error(runs[worst]),
-            "Warns": runs["warned"].mean(),
-        }
-        if setting[2] != "null":
-            power.append(
-                labels | {name: with_error(runs[name, "power"], 2) for name in shown}
-            )
-    print(
-        markdown(pd.DataFrame(power)),
-        markdown(pd.DataFrame(fdr), 2),
-        sep="\n\n",
-        flush=True,
-    )
+        rest = [key[0] for key in runs if key[1] == "fdr" and key[0] not in shown]
+        worst = max(rest, key=lambda name: runs[name, "fdr"].mean())
+        for name in [*shown, worst]:
+            row = labels | {"selector": name if name in shown else "Worst other"}
+            for what in ("power", "fdr") if name in shown else ("fdr",):
+                row |= {
+                    what: runs[name, what].mean(),
+                    f"{what}_se": runs[name, what].sem(),
+                }
+            if name == "ConditionalEBH":
+                row["warns"] = runs["warned"].mean()
+            rows.append(row)
+    pd.DataFrame(rows).round(3).to_csv(TABLES / "selectors.csv", index=False)
 
 
 def run_normal(seed, size, effects, rho):
