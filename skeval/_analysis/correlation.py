@@ -57,10 +57,8 @@ def correlate(parts: list[Influence], df: Array) -> Scores:
     while parts:
         part = parts.pop()
         own = slice(starts[part.row], starts[part.row] + df[part.row])
-        estimates[own], values[own] = (
-            part.estimates,
-            common.gather(part.values, part.units),
-        )
+        estimates[own] = part.estimates
+        values[own] = common.gather(part.values, part.units)
     errors = np.sqrt(np.einsum("kn,kn->k", values, common.units.signed(values)))
     errors[errors == 0] = 1
     values /= errors[:, None]

@@ -54,9 +54,8 @@ def warn_of_lost_rows(plan: Plan) -> None:
 
 def warn_of_missing_margins(plan: Plan, roles: Sequence[Assignment]) -> None:
     """Warn of a tested interaction whose main effects are not in its model."""
-    if (
-        plan.data.fixed_effects
-    ):  # They often absorb both, as in a difference in differences.
+    # Fixed effects often absorb both, as in a difference in differences.
+    if plan.data.fixed_effects:
         return
     for column in roles:
         if column.role == "treatment" and len(column.factors) > 1:
@@ -103,10 +102,8 @@ class Record:
     ) -> None:
         """Add a specification, which was fitted to columns with these `names`."""
         survey = plan.data.survey
-        self.n_rows, self.n_specifications = (
-            len(survey.in_subset),
-            self.n_specifications + 1,
-        )
+        self.n_rows = len(survey.in_subset)
+        self.n_specifications += 1
         self.joint &= bool(plan.joint)
         self.subset |= len(survey.usable) < self.n_rows
         self.largest_e_value = max(self.largest_e_value, strategy.largest_e_value())
@@ -127,10 +124,8 @@ class Record:
         """Add the specifications of another record."""
         self.n_rows = max(self.n_rows, other.n_rows)
         self.n_specifications += other.n_specifications
-        self.joint, self.subset = (
-            self.joint and other.joint,
-            self.subset or other.subset,
-        )
+        self.joint = self.joint and other.joint
+        self.subset = self.subset or other.subset
         self.largest_e_value = max(self.largest_e_value, other.largest_e_value)
         for name in ("columns", "strategies", "intervals", "terms"):
             getattr(self, name).update(getattr(other, name))

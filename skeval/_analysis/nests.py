@@ -53,10 +53,8 @@ class _Nest(NamedTuple):
 
     def solutions(self, models: Nested, outcome: int) -> Iterator[Solution]:
         slopes = models.coefs[outcome] @ self.design.basis.to_coef.T
-        values, tested = (
-            -(models.lengths[outcome] ** 2) / 2,
-            np.arange(models.rows.shape[1]),
-        )
+        values = -(models.lengths[outcome] ** 2) / 2
+        tested = np.arange(models.rows.shape[1])
         for own, columns, value in zip(slopes, self.columns, values, strict=True):
             yield Solution(own[columns], own[:0], value, tested)
 

@@ -58,10 +58,8 @@ class _Store:
             products = (
                 self.source[:, :stop].T @ self.source[:, start:stop] / sample.n_rows
             )
-            self.products[:stop, start:stop], self.products[start:stop, :stop] = (
-                products,
-                products.T,
-            )
+            self.products[:stop, start:stop] = products
+            self.products[start:stop, :stop] = products.T
         return [at for block in blocks for at in self.places[block]]
 
     def against(

@@ -121,10 +121,8 @@ class Sheet:
         self.estimable, self.tested = design.estimable(hypotheses)
         self.entries: list[_Entry] = []
         self.cells = cells = blank_rows((len(task.outcomes), len(hypotheses)))
-        cells["n_obs"], cells["n_clusters"] = (
-            design.sampling.n_obs,
-            design.sampling.n_clusters,
-        )
+        cells["n_obs"] = design.sampling.n_obs
+        cells["n_clusters"] = design.sampling.n_clusters
         for j, hypothesis in enumerate(hypotheses):
             labels = *hypothesis.key, hypothesis.reference, hypothesis.level
             for name, label in zip(

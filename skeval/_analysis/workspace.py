@@ -118,19 +118,15 @@ class Workspace:
         share = first if first.is_share and data.survey.frequencies else None
 
         def build() -> tuple[Design, Plan]:
-            treatments, sample = (
-                [data.treatments[at] for at in task.treatments],
-                self.sample(plan, task, share),
-            )
+            treatments = [data.treatments[at] for at in task.treatments]
+            sample = self.sample(plan, task, share)
             return build_design(
                 data, sample, treatments, plan.effects, self.factorise
             ), plan
 
         key = id(plan), task.treatments, task.rows, share
         if key not in self._last_design.entries:
-            self._last_design = Recent(
-                1
-            )  # Two designs at once would double the memory.
+            self._last_design = Recent(1)  # Two at once would double the memory.
         return self._last_design.get(key, build)[0]
 
     def _prepare(self, plan: Plan, task: Task, design: Design, at: int) -> Likelihood:

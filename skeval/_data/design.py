@@ -188,10 +188,8 @@ def complete_basis(sample: Sample, basis: Basis) -> Basis:
     """Put a row for the column of ones in front, and its column unless absorbed."""
     own = int(sample.absorber is None)
     count, rank = basis.to_coef.shape
-    to_coef, aliased = (
-        np.zeros((1 + count, own + rank)),
-        np.zeros((1 + count, count - rank)),
-    )
+    to_coef = np.zeros((1 + count, own + rank))
+    aliased = np.zeros((1 + count, count - rank))
     to_coef[0, :own], to_coef[1:, own:], aliased[1:] = 1, basis.to_coef, basis.aliased
     return Basis(to_coef, aliased)
 
@@ -217,10 +215,8 @@ def factorise(sample: Sample, blocks: list[Block]) -> tuple[Columns, Basis]:
         start += block.width
     own = find_basis(X[:, 1:])
     rank = rotate(X[:, 1:], own.to_coef).shape[1]
-    X, basis = (
-        X[:, int(sample.absorber is not None) : 1 + rank],
-        complete_basis(sample, own),
-    )
+    X = X[:, int(sample.absorber is not None) : 1 + rank]
+    basis = complete_basis(sample, own)
     if sample.sampling.frequencies is not None and X.size:
         return _for_frequencies(sample.sampling, X, basis)
     return Columns(X), basis

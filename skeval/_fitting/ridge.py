@@ -54,9 +54,8 @@ def _expand(fit: Fit, rows: Array) -> Ridges:
     terms, ratio = np.zeros((3, *rows.shape)), np.zeros((2, len(rows)))
     terms[0] = first = whitened @ fit.root.T
     affordable = len(rows) * len(fit.likelihood.y) <= _MAX_CELLS
-    if (
-        bends := fit.likelihood.information_slopes(fit.coef) if affordable else None
-    ) is None:
+    bends = fit.likelihood.information_slopes(fit.coef) if affordable else None
+    if bends is None:
         return Ridges(errors, terms, ratio, np.zeros(len(rows)))
 
     def answer(pull: Array) -> tuple[Array, Array]:

@@ -110,10 +110,8 @@ def _stacks(clusters: Array, width: int) -> Iterator[tuple[Array, Array]]:
 def _by_cluster(Qt: Array, u: Array, clusters: Array) -> tuple[Array, _Moments]:
     """Adjust the loads cluster by cluster, on the smaller of the two matrices."""
     (d, n), k, Q = Qt.shape, len(u), np.ascontiguousarray(Qt.T)
-    adjusted, total = (
-        np.empty((n, k)),
-        _Moments(np.zeros(k), np.zeros(k), np.zeros((k, d, d))),
-    )
+    adjusted = np.empty((n, k))
+    total = _Moments(np.zeros(k), np.zeros(k), np.zeros((k, d, d)))
     for rows, padding in _stacks(clusters, max(d, k)):
         own = Q[rows]
         own[padding] = 0

@@ -161,10 +161,8 @@ class Analysis(NamedTuple):
 
     def add_to(self, record: Record, at: int = 0) -> Record:
         """Record what was done with one of the strategies."""
-        strategy, fallback = (
-            self.request.strategies[at],
-            self.findings.tables[at].fallback,
-        )
+        strategy = self.request.strategies[at]
+        fallback = self.findings.tables[at].fallback
         intervals = _describe_intervals(self.request, strategy, fallback)
         record.add(
             self.request.plan, self.roles, self.reader.header.names, strategy, intervals

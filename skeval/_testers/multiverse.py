@@ -14,7 +14,8 @@ from skeval._results.wording import warn_about
 from skeval._testers.base import BaseTester, hand_over
 from skeval._testers.grid import Grid
 from skeval._testers.pipelines import Feeder
-from skeval._testers.runs import GridReplay, Harvest, Inputs, cut, fit_run, planned_rows
+from skeval._testers.replay import GridReplay
+from skeval._testers.runs import Harvest, Inputs, cut, fit_run, planned_rows
 from skeval._utils.notices import exclusive, warn
 from skeval._utils.parallel import run_tasks
 from skeval._utils.typing import Array

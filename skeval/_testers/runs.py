@@ -7,15 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skeval._analysis.correlation import Replay
 from skeval._analysis.details import Record
-from skeval._analysis.influence import (
-    Influence,
-    Solved,
-    Visitor,
-    different_data,
-)
-from skeval._analysis.nests import tabulate_nests, visit_all
+from skeval._analysis.nests import tabulate_nests
 from skeval._analysis.plan import PROGRESS_STEPS
 from skeval._analysis.sharing import SharedWorkspace
 from skeval._analysis.tabulate import (
@@ -41,9 +34,7 @@ from skeval._testers.job import (
     Analysis,
     find_effects,
     find_roles,
-    make_plan,
     prepare,
-    strategy_of,
 )
 from skeval._testers.pipelines import Feeder, GridError
 from skeval._testers.single import EValueTester
@@ -51,15 +42,14 @@ from skeval._utils.checks import without_cells
 from skeval._utils.codes import Status
 from skeval._utils.linalg import blocks
 from skeval._utils.notices import Notice, exclusive, listening
-from skeval._utils.parallel import count_workers, numerics, stream_tasks
+from skeval._utils.parallel import count_workers
 from skeval._utils.typing import Array
 
 #: What a specification may raise and yet leave the others to finish.
 _FAILURES = ValueError, ArithmeticError, LookupError
-_LONGEST_RUN = 4096  # Each run starts afresh, so its caches stay small.
+LONGEST_RUN = 4096  # Each run starts afresh, so its caches stay small.
 _LARGEST_BATCH, _BATCH_CELLS = 128, 2**27
 _RUNS_PER_WORKER = 6  # Enough to even out specifications of unequal cost.
-_INFLUENCE_CELLS = 2**23  # that a worker sends back at once
 
 
 class Inputs(NamedTuple):
@@ -84,7 +74,7 @@ def cut(
     specifications: Run,
     n_jobs: int | None,
     verbose: int = 0,
-    longest: int = _LONGEST_RUN,
+    longest: int = LONGEST_RUN,
 ) -> list[Run]:
     """Cut specifications into runs, finely enough for workers and a progress bar."""
     workers, items = count_workers(n_jobs), list(specifications.items())
@@ -136,7 +126,7 @@ def _check_none(specification: Specification, reader: Reader) -> None:
             )
 
 
-def _fit_subclass(
+def fit_subclass(
     tester: EValueTester, reader: Reader, level: float | None
 ) -> tuple[Any, Array, Array]:
     """Fit a tester through its public methods, which may be its own."""
@@ -206,7 +196,7 @@ class _Fitter:
                     request, roles = prepare(tester, reader, level=level)
                     planned.append(_Planned(number, tester, reader, request, roles))
                 else:
-                    self._keep(number, tester, *_fit_subclass(tester, reader, level))
+                    self._keep(number, tester, *fit_subclass(tester, reader, level))
         nested = tabulate_nests([own.request for own in planned], self.workspace)
         for at, (number, tester, reader, request, roles) in enumerate(planned):
             with self._attempting(number, batch[number]):
@@ -269,78 +259,3 @@ def planned_rows(feeder: Feeder, specification: Specification, similar: Array) -
         rows[name] = np.fromiter(labels, dtype=object)
     rows["status"] = Status.SPECIFICATION_FAILED.value
     return rows
-
-
-class _Place(NamedTuple):
-    """A fitted specification, and where its rows are in the results."""
-
-    specification: Specification
-    solutions: Mapping[int, Solution]
-    rows: range
-
-
-def _solved(feeder: Feeder, place: _Place) -> Solved:
-    with exclusive():
-        tester, reader = feeder.feed(place.specification)
-        if type(tester) is EValueTester:
-            plan = make_plan(tester, reader)[0]
-        else:  # Its own `fit` may change the data, and so has to run again.
-            plan = _fit_subclass(tester, reader, None)[0].request.plan
-    if plan.size != len(place.rows):
-        raise different_data()
-    return Solved(plan, place.solutions, strategy_of(tester), place.rows.start)
-
-
-def _visit(inputs: Inputs, places: list[_Place], visitor: Visitor) -> None:
-    feeder, workspace = Feeder(*inputs[:3]), SharedWorkspace()
-    with listening(quiet=True):
-        for part in blocks(len(places), inputs.batch_size):
-            solved = [_solved(feeder, place) for place in places[part]]
-            visit_all(solved, workspace, visitor)
-
-
-def _collect(inputs: Inputs, places: list[_Place]) -> list[Influence]:
-    found: list[Influence] = []
-    _visit(inputs, places, found.append)
-    return found
-
-
-class GridReplay(Replay):
-    """The replay of a grid. It holds one specification's influences at a time."""
-
-    def __init__(
-        self,
-        inputs: Inputs,
-        specifications: list[Specification],
-        harvest: Harvest,
-        df: Array,
-        n_jobs: int | None,
-    ) -> None:
-        super().__init__(df, harvest.record.n_rows)
-        self.inputs, self.n_jobs, self.places, start = inputs, n_jobs, [], 0
-        self.complete = len(harvest.solutions) + len(harvest.errors) == len(
-            specifications
-        )
-        for number, specification in enumerate(specifications):
-            rows = range(start, start := start + len(harvest.results[number]))
-            if harvest.solutions.get(number):
-                self.places.append(
-                    _Place(specification, harvest.solutions[number], rows)
-                )
-
-    def visit(self, visitor: Visitor) -> None:
-        """Go through the specifications once more."""
-        workers = count_workers(self.n_jobs)
-        if workers == 1:
-            with numerics():
-                for part in blocks(len(self.places), _LONGEST_RUN):
-                    _visit(self.inputs, self.places[part], visitor)
-            return
-        cells = self.df.sum() * self.n_rows // max(len(self.places), 1)
-        longest = min(
-            _INFLUENCE_CELLS // max(cells, 1), -(-len(self.places) // workers)
-        )
-        runs = [self.places[part] for part in blocks(len(self.places), longest)]
-        for found in stream_tasks(_collect, self.inputs, runs, self.n_jobs):
-            for influence in found:
-                visitor(influence)

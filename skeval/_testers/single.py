@@ -176,10 +176,8 @@ class EValueTester(BaseTester):
         """
         with exclusive():
             analysis = self._analyse(X, y)
-            results, record = (
-                analysis.findings.tables[0].results,
-                analysis.add_to(Record()),
-            )
+            results = analysis.findings.tables[0].results
+            record = analysis.add_to(Record())
             table = as_table(results)
             if not hand_over(
                 self, lambda: SolvedReplay(analysis.solved(), results["df"]), analysis
