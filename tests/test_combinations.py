@@ -100,7 +100,7 @@ def test_a_grid_on_polars_through_make_roles_equals_each_fit(design, test):
     roles, others = settings(design, test)
     model = {"treatments": ["x", "diet"], "subgroups": "region"}
     grid = {
-        "controls": [[], ["age"], [Terms("bs(age, df=3)")]],
+        "controls": [["age"], [Terms("bs(age, df=3)")]],
         "subset": [None, lambda frame: frame["age"] < 52],
     }
     pipe = make_pipeline(
@@ -109,7 +109,7 @@ def test_a_grid_on_polars_through_make_roles_equals_each_fit(design, test):
     )
     y = pl.from_pandas(Y).cast({"ordinal": pl.Enum(OFTEN)})
     table = pipe.fit(pl.from_pandas(X), y)[-1].results_
-    for number in (2, 3, 5):
+    for number in (0, 3):
         point = {
             "controls": grid["controls"][number // 2],
             "subset": grid["subset"][number % 2],

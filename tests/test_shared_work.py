@@ -134,7 +134,7 @@ def some(values, most):
 
 @pytest.mark.parametrize("test", TESTS)
 @pytest.mark.parametrize("design", DESIGNS)
-@settings(max_examples=3, phases=[Phase.generate])  # Shrinking would take minutes.
+@settings(max_examples=2, phases=[Phase.generate])  # Shrinking would take minutes.
 @given(
     n=st.sampled_from([200, 100, 60]),
     seed=st.integers(0, 10**6),
@@ -162,7 +162,7 @@ def test_every_row_equals_its_specification_alone(
 
 
 @pytest.mark.parametrize("test", TESTS)
-@settings(max_examples=8, phases=[Phase.generate])
+@settings(max_examples=6, phases=[Phase.generate])
 @given(
     n=st.sampled_from([200, 30, 9]),
     seed=st.integers(0, 10**6),

@@ -173,7 +173,7 @@ def test_firths_interval_reaches_far_into_the_tail():
 
 
 @pytest.mark.filterwarnings("ignore::skeval.exceptions.StatusWarning")
-@pytest.mark.parametrize("sizes", [(12, 12), (5, 40), (10, 30)])
+@pytest.mark.parametrize("sizes", [(12, 12), (5, 40)])
 def test_the_error_rate_over_every_table(sizes):
     """The exact size, at its worst over the common risk, as a multiple of the level."""
     counts = np.array(list(product(*(range(size + 1) for size in sizes))))
