@@ -48,9 +48,11 @@ X, Y = panel()
 
 def peer(frame, outcome, effects, clusters, weights):
     formula = f"{outcome} ~ x + d + z" + (f" | {'+'.join(effects)}" if effects else "")
-    variance = (
-        {"CRV1": "+".join(clusters)} if clusters else "hetero" if weights else "iid"
-    )
+    # pyfixest 0.60 keeps its effects in an order that varies with the hash seed, and
+    # can take the wrong one for nested if a cluster has its name. So cluster by copies.
+    copies = {f"by_{name}": frame[name] for name in clusters}
+    frame = frame.assign(**copies)
+    variance = {"CRV1": "+".join(copies)} if copies else "hetero" if weights else "iid"
     options = {
         "vcov": variance,
         "weights": weights,
@@ -70,7 +72,6 @@ def peer(frame, outcome, effects, clusters, weights):
 @pytest.mark.parametrize("count", [1, 2, 3])
 @pytest.mark.parametrize("outcome", ["gaussian", "poisson"])
 def test_matches_pyfixest(outcome, count, clusters, weights):
-    # Largest first: in any other order, pyfixest 0.60 takes the wrong one for nested.
     effects = ["unit", "firm", "year"][:count]
     fit = peer(X.join(Y), outcome, effects, clusters, weights)
     roles = {"fixed_effects": effects, "clusters": clusters, "weights": weights}
