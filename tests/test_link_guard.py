@@ -23,7 +23,7 @@ def test_heavy_tails_under_the_log_link_keep_the_level_in_the_far_tail():
     assert (p <= level).sum() < stats.poisson.isf(0.001, level * count)
 
 
-def test_a_two_group_comparison_has_only_the_guard_of_its_residuals():
+def test_the_guard_of_a_two_group_comparison():
     rng = np.random.default_rng(0)
     x = 1.0 * (np.arange(500) < 25)
     y = rng.exponential(np.exp(-0.7 * x))
@@ -32,4 +32,9 @@ def test_a_two_group_comparison_has_only_the_guard_of_its_residuals():
     residuals = sm.GLM(y, sm.add_constant(x), family).fit(tol=1e-12).resid_pearson
     skew = stats.skew(x) * stats.skew(residuals) / np.sqrt(500)
     t = abs(row["estimate"] / row["std_error"])
-    assert row["statistic"] == pytest.approx((t / (1 + skew * min(t, 4) / 3)) ** 2)
+    sizes = np.where(x, 25, 475)
+    terms = residuals / np.sqrt(sizes * (sizes - 1))
+    restored = terms * (1 + np.maximum(residuals, 0) / sizes)
+    stretch = np.linalg.norm(restored) / np.linalg.norm(terms)
+    guarded = t / (1 + skew * min(t, 4) / 3) / stretch
+    assert row["statistic"] == pytest.approx(guarded**2)

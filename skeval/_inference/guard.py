@@ -34,6 +34,12 @@ class Guard(NamedTuple):
 
     skew: Array
     pooled: Array
+    #: A further divisor, for both sides.
+    stretch: Array | float = 1.0
+
+    def take(self, which: Array) -> "Guard":
+        """Return the guard of some of the estimates."""
+        return Guard(*(values[which] for values in np.broadcast_arrays(*self)))
 
     def _floor(self) -> Array:
         return self.pooled * np.minimum(_FLOOR_PER_SKEWNESS * np.abs(self.skew), 1)
@@ -43,11 +49,11 @@ class Guard(NamedTuple):
         size = np.abs(t)
         edgeworth = 1 + np.abs(self.skew) * np.minimum(size, _CAP) / 3
         divisor = np.maximum(edgeworth, self._floor())
-        return np.where(self.skew * t < 0, size / divisor, size)
+        return np.where(self.skew * t < 0, size / divisor, size) / self.stretch
 
     def reach(self, critical: Array) -> Array:
         """Return how many standard errors the (K, 2) ends lie from the estimates."""
-        slope = np.abs(self.skew) / 3
+        critical, slope = critical * self.stretch, np.abs(self.skew) / 3
         capped = critical * (1 + slope * _CAP)
         short = np.where(capped < _CAP, critical / (1 - slope * critical), capped)
         short = np.maximum(short, critical * self._floor())

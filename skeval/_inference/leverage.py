@@ -63,6 +63,7 @@ class _Working:
     groupings: list[_Grouping]
     row_skew: Array
     load_squares: Array
+    leverages: Array | None  # Of the rows, where the link is not canonical.
 
 
 class Components(NamedTuple):
@@ -181,7 +182,10 @@ class Leverage(WaldTest):
                     cancelled = row_squares(sums) <= _BALANCED * squares[chosen]
                     skew = np.where(cancelled, 0, skewness(sums))
                 groupings.append(_Grouping(np.flatnonzero(chosen), units, found, skew))
-        return _Working(scale, groupings, skewness(each, counts), squares)
+        leverages = None
+        if own.is_own_working_model and not own.family.is_canonical:
+            leverages = row_squares(Qt.T) / self._counts
+        return _Working(scale, groupings, skewness(each, counts), squares, leverages)
 
     def _other_influence(self, grouping: _Grouping, residuals: Array) -> Array | None:
         """Return the influence that the working model lacks: of cuts, and of shares."""
@@ -210,30 +214,35 @@ class Leverage(WaldTest):
             return row_squares(sampling.sums(values))
         return row_squares(sum_by(values, grouping.clusters))
 
-    def _link_skew(self, grouping: _Grouping, residuals: Array) -> Array:
-        """Return the skewness that a link which is not canonical adds to t.
+    def _link_terms(
+        self, grouping: _Grouping, residuals: Array, leverages: Array
+    ) -> tuple[Array, Array]:
+        """Return the skewness and the stretch of t under a link that is not canonical.
 
-        Under such a link a row's curvature grows with its residual, so a fit that
-        follows a few large residuals shrinks the sandwich: at the null the standard
-        error would be 1 + k t times as large. The part of k that a rare treatment
-        always has is left out, since the residuals' skewness covers it.
+        Under such a link a row's curvature grows with its residual, which shrinks the
+        sandwich in two ways. A row pulls the fit more than its leverage says, and so
+        hides more of its residual: the stretch puts that back. And when the fit
+        follows a few large residuals, the standard error at the null would be 1 + k t
+        times as large. The part of k that a rare treatment always has is left out,
+        since the residuals' skewness covers it.
         """
         fit, loads = self.fit.finite, grouping.loads
-        own = fit.likelihood
-        if own.family.is_canonical or not own.is_own_working_model:
-            return np.zeros(len(loads.df))
-        eta = own.predictor(fit.coef)
+        own, eta = fit.likelihood, fit.likelihood.predictor(fit.coef)
         family = own.family.given(own.y, eta, own.weights)
         excess = family.curvature(own.y, eta) / family.information(eta) - 1
+        excess[~np.isfinite(excess)] = 0
         growth = np.nan_to_num(excess / residuals, posinf=0, neginf=0)
         a, changes = loads.adjusted, loads.plain**2 * growth
         changes -= (dots(changes, a) / row_squares(a))[:, None] * a
-        parts = np.vstack([a, changes / row_squares(loads.plain)[:, None]]) * residuals
+        changes /= row_squares(loads.plain)[:, None]
+        restored = a * (1 + np.maximum(excess, 0) * leverages)
+        parts = np.vstack([a, changes, restored]) * residuals
         codes = self._picked(grouping.clusters)
         sums = parts / np.sqrt(self._counts) if codes is None else sum_by(parts, codes)
-        values, changes = np.split(sums, 2)
-        k = dots(values, changes) / np.sqrt(row_squares(values))
-        return _LINK_SKEW * np.nan_to_num(k)
+        values, changes, restored = np.split(sums, 3)
+        errors = np.sqrt(row_squares(values))
+        k = np.nan_to_num(dots(values, changes) / errors)
+        return _LINK_SKEW * k, np.fmax(np.sqrt(row_squares(restored)) / errors, 1)
 
     def _cluster_skew(self, grouping: _Grouping, noise: Array) -> Array:
         """Return the estimates' skewness, as the clusters' mean residuals give it."""
@@ -260,16 +269,18 @@ class Leverage(WaldTest):
         pooled = working.load_squares * mean_square
         skew = working.row_skew * skewness(noise, counts) * np.sqrt(n)
 
-        variances, df = np.empty((2, len(rows)))
+        variances, df, stretch = np.ones((3, len(rows)))
         for grouping in working.groupings:
             at, loads = grouping.members, grouping.loads
             found = self._variances(grouping, residuals) * loads.inflation
             visible = loads.visible >= _LEAST_VISIBLE
             sound = visible & (found > CANCELLED**2 * pooled[at])
             variances[at], df[at] = np.where(sound, found, np.nan), loads.df
-            own = _larger(skew[at], self._cluster_skew(grouping, noise))
-            skew[at] = _larger(own, own + self._link_skew(grouping, residuals))
-        guard = Guard(skew, np.sqrt(pooled / variances))
+            skew[at] = _larger(skew[at], self._cluster_skew(grouping, noise))
+            if (leverages := working.leverages) is not None:
+                more, stretch[at] = self._link_terms(grouping, residuals, leverages)
+                skew[at] = _larger(skew[at], skew[at] + more)
+        guard = Guard(skew, np.sqrt(pooled / variances), stretch)
         return Components(rows @ fit.coef, np.sqrt(variances), df, guard)
 
     @cached_property
@@ -302,7 +313,7 @@ class Leverage(WaldTest):
     def intervals(self, critical: float) -> Array:
         """Invert the guarded t."""
         result, deciding = self._tests
-        guard = Guard(*(values[deciding] for values in self._components.guard))
+        guard = self._components.guard.take(deciding)
         return self.wald_intervals(guard.reach(t_for(critical, result.df_denominator)))
 
     def cautions(self) -> Flags:
