@@ -30,9 +30,8 @@ myst_heading_anchors = 3
 
 autodoc_typehints = "none"  # The docstrings give the types.
 napoleon_google_docstring = False
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_rtype = False
-strip_signature_backslash = True  # Else an attribute loses its trailing underscore.
 
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
