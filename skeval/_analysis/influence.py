@@ -12,8 +12,7 @@ import numpy as np
 
 from skeval._analysis.plan import Plan, Task
 from skeval._analysis.workspace import Failure, Solution, Workspace
-from skeval._data.design import Design
-from skeval._data.units import Units
+from skeval._data.units import Placed, Units
 from skeval._fitting.fit import Fit
 from skeval._utils.typing import Array
 from skeval.exceptions import InputError
@@ -84,15 +83,9 @@ class Solved:
         solutions = self.solutions
         return {at: solutions[row] for at, row in firsts.items() if row in solutions}
 
-    def influence(
-        self, design: Design, row: int, estimates: Array, totals: Array
-    ) -> Influence:
-        """Describe a row of this plan, given the influence of its design's units."""
-        placed, units = design.sample.place(totals), design.sample.units
-        n_units = design.sampling.n_units
-        return Influence(
-            self.start + row, estimates, placed, units, n_units, self.strategy
-        )
+    def influence(self, row: int, estimates: Array, placed: Placed) -> Influence:
+        """Describe a row of this plan."""
+        return Influence(self.start + row, estimates, *placed, self.strategy)
 
     def visit_task(self, task: Task, workspace: Workspace, visitor: Visitor) -> None:
         """Hand over each influence of one task."""
@@ -111,6 +104,4 @@ class Solved:
             for j in solution.tested:
                 estimates, values = test.row_influence(j)
                 row = plan.first_row(task, at) + estimable[j]
-                visitor(
-                    self.influence(design, row, estimates, test.unit_influence(values))
-                )
+                visitor(self.influence(row, estimates, test.unit_influence(j, values)))

@@ -14,7 +14,7 @@ import numpy as np
 from skeval._analysis.influence import Solved, Visitor, different_data, is_same
 from skeval._analysis.plan import Plan, Task
 from skeval._analysis.sharing import SharedWorkspace
-from skeval._analysis.tabulate import NO_ROWS, Findings, Request, Sheet, Tables
+from skeval._analysis.tabulate import NO_ROWS, Output, Request, Sheet, Tables
 from skeval._analysis.workspace import Solution
 from skeval._data.design import Design, block_of
 from skeval._data.hypotheses import Hypothesis
@@ -174,7 +174,7 @@ def _sheet(
 
 def tabulate_nests(
     requests: Sequence[Request], workspace: SharedWorkspace
-) -> dict[Place, Findings]:
+) -> dict[Place, Output]:
     """Return the findings of those tasks that nest."""
     plans = (
         (at, own.plan, (id(own.strategies[0]), own.confidence, own.ordinary_intervals))
@@ -199,9 +199,7 @@ def tabulate_nests(
             nest.members, results, contrasts, *solutions, strict=True
         ):
             by_row = dict(zip(firsts, solved, strict=True))
-            found[member.place] = Findings(
-                [Tables(own, levels_rows, False)], [], by_row
-            )
+            found[member.place] = Output([Tables(own, levels_rows, False)], [], by_row)
     return found
 
 
@@ -225,8 +223,8 @@ def _visit_nest(nest: _Nest, solved: Sequence[Solved], visitor: Visitor) -> None
                 if not is_same(nest.fits[row], found, known):
                     raise different_data()
                 for j in known.tested:
-                    parts = estimates[j : j + 1], values[j : j + 1]
-                    visitor(own.influence(design, first + j, *parts))
+                    placed = design.sample.place(values[j : j + 1])
+                    visitor(own.influence(first + j, estimates[j : j + 1], placed))
 
 
 def visit_all(

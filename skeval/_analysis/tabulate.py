@@ -75,7 +75,7 @@ class Tables(NamedTuple):
     fallback: bool
 
 
-class Findings(NamedTuple):
+class Output(NamedTuple):
     """All that an analysis found: `tables` for each strategy, and what they share."""
 
     tables: list[Tables]
@@ -239,7 +239,7 @@ class Sheet:
 
 def run_task(
     request: Request, task: Task, workspace: Workspace | None = None
-) -> Findings:
+) -> Output:
     """Fit and test the outcomes of one task."""
     workspace, plan = workspace or Workspace(), request.plan
     design, fits = workspace.fit(plan, task)
@@ -262,7 +262,7 @@ def run_task(
         results, fallback = main.finish(strategy, request.e_values, workspace)
         contrasts = levels.finish(strategy, False, workspace)[0] if levels else NO_ROWS
         tables.append(Tables(results.ravel(), contrasts.ravel(), fallback))
-    return Findings(tables, failures, solutions)
+    return Output(tables, failures, solutions)
 
 
 def stack(parts: Sequence[Array]) -> Array:
@@ -279,7 +279,7 @@ def _in_order(parts: Iterable[Array]) -> Array:
     return rows[np.argsort(rows["order"], kind="stable")]
 
 
-def tabulate(request: Request, n_jobs: int | None = 1, verbose: int = 0) -> Findings:
+def tabulate(request: Request, n_jobs: int | None = 1, verbose: int = 0) -> Output:
     """Fit each model once."""
     tasks = request.plan.tasks(n_jobs, verbose)
     if len(tasks) == 1:  # Then a strategy may share out its own work.
@@ -291,7 +291,7 @@ def tabulate(request: Request, n_jobs: int | None = 1, verbose: int = 0) -> Find
     return gather(run_tasks(job, request, tasks, **options))
 
 
-def gather(done: Sequence[Findings]) -> Findings:
+def gather(done: Sequence[Output]) -> Output:
     """Put together what the tasks of one plan found."""
     if len(done) == 1:
         return done[0]
@@ -304,7 +304,7 @@ def gather(done: Sequence[Findings]) -> Findings:
         for own in zip(*(part.tables for part in done), strict=True)
     ]
     failures = [failure for part in done for failure in part.failures]
-    return Findings(
+    return Output(
         tables, failures, {k: v for part in done for k, v in part.solutions.items()}
     )
 

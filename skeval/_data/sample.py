@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from skeval._data.absorb import Absorber, Projection, uninformative
 from skeval._data.columns import Column, compact, values_on
 from skeval._data.dataset import Dataset
 from skeval._data.outcomes import Outcome
-from skeval._data.units import Units
+from skeval._data.sampling import sum_by
+from skeval._data.units import Placed, Strata, Units
 from skeval._utils.typing import Array
 
 
@@ -121,7 +122,7 @@ class Sample:
         return np.flatnonzero(self.survey.in_subset)[self.rows]
 
     @cached_property
-    def units(self) -> Units:
+    def _units(self) -> Units:
         """The units of X, on which `place` puts influences."""
         own = self.survey.units
         return (
@@ -133,7 +134,7 @@ class Sample:
     @cached_property
     def _places(self) -> Array:
         """Where each of the sampling's units is among those of X."""
-        units = self.units
+        units = self._units
         if units.split:
             return self.positions + units.n_rows * self._events.astype(int)
         starts = np.cumsum([0, *units.sizes])
@@ -143,11 +144,31 @@ class Sample:
         ]
         return np.concatenate(ways) if ways else self.positions
 
-    def place(self, totals: Array) -> Array:
-        """Spread the units' influences over those of X, with zeros for the unused."""
-        own = totals[:, : len(self._places)]  # Past them are the strata's absentees.
-        if len(self._places) == self.units.size and not self.share:
-            return own
-        placed = np.zeros((len(totals), self.units.size))
-        placed[:, self._places] = own
-        return placed
+    def place(self, values: Array) -> Placed:
+        """Sum the rows' influences within the units of X, with zeros for the unused."""
+        placed = sums = self.sampling.influences(values)
+        if len(self._places) < self._units.size or self.share:
+            placed = np.zeros((len(sums), self._units.size))
+            placed[:, self._places] = sums
+        return Placed(placed, self._units, self.sampling.n_units)
+
+    @cached_property
+    def _stratified(self) -> tuple[Array, Units, Units]:
+        """Each row's stratum; the units, centred in strata; and the strata as units."""
+        strata = cast(Strata, self.survey.all_strata)
+        whole = Units(self._units.n_rows, (strata.codes,))
+        return strata.codes[self.positions], replace(self._units, strata=strata), whole
+
+    def place_centred(self, values: Array) -> Placed:
+        """Return `place` for the design's own variance, which centres within strata."""
+        plain = self.place(values)
+        if self.survey.all_strata is None:
+            return plain
+        codes, units, _ = self._stratified
+        totals = sum_by(values, codes, units.sizes[-1])
+        return Placed(np.hstack([plain.values, totals]), units, plain.n_units)
+
+    def place_by_stratum(self, values: Array) -> Placed:
+        """Sum the rows' influences within strata, as if those were the clusters."""
+        codes, _, units = self._stratified
+        return Placed(sum_by(values, codes, units.size), units, len(np.unique(codes)))

@@ -89,7 +89,7 @@ class Sampling:
 
     def influences(self, values: Array) -> Array:
         """Return all that a covariance with another model needs, as in `Units`."""
-        return self.totals(values)
+        return self.sums(values)
 
     def covariance(self, values: Array, totals: Array) -> Array:
         """Return the sandwich, before the factor from `rule`."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from skeval._data.columns import Column, compact, pair_codes, values_on
 from skeval._data.sampling import Clustered, Sampling, Stratified, TwoWay
-from skeval._data.units import Units
+from skeval._data.units import Strata, Units
 from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 
@@ -22,7 +22,7 @@ class Survey:
     clusters: tuple[Column, ...]
     units: Units
     strata: Column | None = None
-    stratum_sizes: Array | None = None
+    all_strata: Strata | None = None  # On every row of X.
 
     @classmethod
     def read(
@@ -67,7 +67,8 @@ class Survey:
             labels[drawn] = nested
             clusters = [Column(clusters[0].name, labels)]
         own = weights, frequencies and cut(frequencies), *grouped(clusters)
-        return cls(in_subset, *own, cut(strata), np.bincount(codes, counts))
+        whole = Strata(np.where(drawn, strata.codes, -1), np.bincount(codes, counts))
+        return cls(in_subset, *own, cut(strata), whole)
 
     @property
     def columns(self) -> list[Column]:
@@ -100,9 +101,9 @@ class Survey:
             weights /= np.average(weights, weights=frequencies)
         ways = [compact(column.codes[rows]) for column in self.clusters]
         common = n, weights, frequencies
-        if self.strata and self.stratum_sizes is not None:
+        if self.strata and self.all_strata:
             present, strata = np.unique(self.strata.codes[rows], return_inverse=True)
-            sizes, codes = self.stratum_sizes[present], next(iter(ways), None)
+            sizes, codes = self.all_strata.sizes[present], next(iter(ways), None)
             return Stratified(*common, codes=codes, stratum_codes=strata, sizes=sizes)
         if len(ways) == 2:
             fewer = min(ways, key=lambda way: way.max(initial=-1))

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -20,17 +21,26 @@ def cell_codes(first: Array, second: Array) -> Array:
     return np.unique(pairs, return_inverse=True)[1]
 
 
+class Strata(NamedTuple):
+    """Each row's stratum, or -1, and the number of units that each stratum has."""
+
+    codes: Array
+    sizes: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Units:
     """The rows of X, or its clusters in one or two ways.
 
     Each of `labels` has a code for every row, or -1. An outcome of successes out of
-    trials, named by `split`, makes two units of each row.
+    trials, named by `split`, makes two units of each row. With `strata`, units are
+    centred within them, and an influence ends with each stratum's total.
     """
 
     n_rows: int
     labels: tuple[Array, ...] = ()
     split: tuple[Hashable, ...] = ()
+    strata: Strata | None = None
 
     @cached_property
     def ways(self) -> tuple[Array, ...]:
@@ -41,18 +51,36 @@ class Units:
 
     @cached_property
     def sizes(self) -> list[int]:
-        """The number of units in each way."""
+        """The number of units in each way, and then of strata."""
         rows = [self.n_rows * (2 if self.split else 1)]
-        return [int(way.max()) + 1 for way in self.ways] or rows
+        own = [int(way.max()) + 1 for way in self.ways] or rows
+        return [*own, len(self.strata.sizes)] if self.strata else own
+
+    def homes(self, codes: Array) -> Array:
+        """Return each unit's code, given each row's, for units of one way."""
+        if not self.labels:
+            return np.tile(codes, 2 if self.split else 1)
+        homes, rows = np.zeros(self.sizes[0], dtype=int), self.labels[0] >= 0
+        homes[self.labels[0][rows]] = codes[rows]
+        return homes
+
+    @cached_property
+    def _factors(self) -> Array | None:
+        if self.strata is None:
+            return np.repeat([1, 1, -1], self.sizes) if len(self.labels) > 1 else None
+        sizes = self.strata.sizes
+        others = np.maximum(sizes - 1, 1)
+        return np.r_[
+            (sizes / others)[self.homes(self.strata.codes)], (sizes > 1) / -others
+        ]
 
     def signed(self, values: Array) -> Array:
         """Return what multiplies other influences into their covariance with these.
 
-        The cells of two ways are subtracted (Cameron, Gelbach and Miller, 2011).
+        The cells of two ways are subtracted (Cameron, Gelbach and Miller, 2011). So
+        are the strata's totals, which centres their units.
         """
-        if len(self.labels) < 2:
-            return values
-        return values * np.repeat([1, 1, -1], self.sizes)
+        return values if self._factors is None else values * self._factors
 
     @property
     def size(self) -> int:
@@ -62,7 +90,8 @@ class Units:
     @cached_property
     def key(self) -> Hashable:
         """Equal for equal units, also in another process."""
-        digests = (hashlib.sha256(way.tobytes()).digest() for way in self.labels)
+        arrays = *self.labels, *(self.strata or ())
+        digests = (hashlib.sha256(own.tobytes()).digest() for own in arrays)
         return self.n_rows, self.split, *digests
 
 
@@ -88,7 +117,10 @@ def _join(partitions: Sequence[Array]) -> tuple[Array, int]:
 
 
 class CommonUnits:
-    """The finest units that are independent in every one of some models."""
+    """The finest units that are independent in every one of some models.
+
+    They are centred within strata only if every model's are, and alike.
+    """
 
     def __init__(self, every: Sequence[Units]) -> None:
         distinct = list({units.key: units for units in every}.values())
@@ -109,8 +141,10 @@ class CommonUnits:
                 "number of rows, so their tests have no common correlation. Make "
                 f"them alike, or else {_WITHOUT_CORRELATION}."
             )
-        self.codes, self.count = _join([u.labels[0] for u in distinct if u.labels])
-        self.units = Units(self.units.n_rows, (self.codes,))
+        self.units = Units(self.units.n_rows)
+        if partitions := [u.labels[0] for u in distinct if u.labels]:
+            self.codes, self.count = _join(partitions)
+            self.units = Units(self.units.n_rows, (self.codes,))
 
     @property
     def size(self) -> int:
@@ -120,9 +154,16 @@ class CommonUnits:
     def gather(self, values: Array, units: Units) -> Array:
         """Sum (q, units.size) values within the common units."""
         if self.codes is None:
-            return values
-        homes = self.codes
-        if units.labels:
-            homes, rows = np.zeros(units.size, dtype=int), units.labels[0] >= 0
-            homes[units.labels[0][rows]] = self.codes[rows]
-        return np.array([np.bincount(homes, row, self.size) for row in values])
+            return values[:, : self.size]
+        homes = units.homes(self.codes)
+        return np.array(
+            [np.bincount(homes, v[: len(homes)], self.size) for v in values]
+        )
+
+
+class Placed(NamedTuple):
+    """Influences of shape (q, units.size), and how many of the units a model used."""
+
+    values: Array
+    units: Units
+    n_units: int

@@ -10,6 +10,7 @@ import numpy as np
 
 from skeval._data.design import Design
 from skeval._data.hypotheses import Hypothesis
+from skeval._data.units import Placed
 from skeval._families import Family
 from skeval._fitting.fit import Fit
 from skeval._fitting.refits import refit_one
@@ -186,9 +187,9 @@ class Test(ABC):
         values, shares = fit.influence(self.scores, matrix), self.share_influence(j)
         return matrix @ fit.coef, values if shares is None else values + shares
 
-    def unit_influence(self, values: Array) -> Array:
-        """Turn the rows' influences into those of the independent units."""
-        return self.design.sampling.influences(values)
+    def unit_influence(self, j: int, values: Array) -> Placed:
+        """Turn the rows' influences on a hypothesis into the independent units'."""
+        return self.design.sample.place_centred(values)
 
     def release(self) -> None:
         """Forget what is as long as the data, while other outcomes have their turn."""

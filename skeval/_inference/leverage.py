@@ -15,6 +15,7 @@ from scipy import special
 from skeval._data.columns import compact
 from skeval._data.design import Design
 from skeval._data.sampling import sum_by
+from skeval._data.units import Placed
 from skeval._families import Family
 from skeval._inference.adjusted_loads import Loads, adjust_loads
 from skeval._inference.base import Flags, Result, Test
@@ -326,9 +327,14 @@ class Leverage(WaldTest):
             Caution.PARTLY_ESTIMABLE: np.bincount(owners, untested, size) > 0,
         }
 
-    def unit_influence(self, values: Array) -> Array:
-        """Sum within clusters, which this test does not centre in their strata."""
-        return self.design.sampling.sums(values)
+    def unit_influence(self, j: int, values: Array) -> Placed:
+        """Sum within the units of this test, which it does not centre in strata."""
+        sample, strata = self.design.sample, self.design.sampling.strata
+        if strata is not None and self.design.sampling.clusters is not None:
+            coarse = self._shared("working", self._work).groupings[-1]
+            if coarse.clusters is strata and j in self._rows[1][coarse.members]:
+                return sample.place_by_stratum(values)
+        return sample.place(values)
 
 
 def _range_root(information: Array) -> Array:

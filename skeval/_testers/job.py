@@ -7,7 +7,7 @@ import pandas as pd
 from skeval._analysis.details import Record, warn_of_lost_rows, warn_of_missing_margins
 from skeval._analysis.influence import Solved
 from skeval._analysis.plan import Plan
-from skeval._analysis.tabulate import Findings, Request, tabulate
+from skeval._analysis.tabulate import Output, Request, tabulate
 from skeval._data.columns import MAX_LEVELS
 from skeval._data.dataset import AllOf, Reader, check_complete
 from skeval._data.header import ROLES, Header
@@ -151,7 +151,7 @@ class Analysis(NamedTuple):
     request: Request
     roles: list[Assignment]
     reader: Reader
-    findings: Findings
+    findings: Output
 
     def solved(self, at: int = 0) -> Solved:
         """Return the fitted models, with one of the strategies."""
