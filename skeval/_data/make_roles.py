@@ -207,3 +207,15 @@ def make_roles(
         elif spec is not None or role == "treatment":
             steps.append((role, "passthrough", _Columns(spec, role)))
     return ColumnTransformer(steps).set_output()
+
+
+def treatments_of(step: Any) -> Any:
+    """Return the treatments that a step from `make_roles` was given; else None."""
+    for _, part, columns in (
+        step.transformers if isinstance(step, ColumnTransformer) else ()
+    ):
+        if isinstance(part, _TermColumns) and part.role == "treatment":
+            return part.model["treatment"]
+        if isinstance(columns, _Columns) and columns.role == "treatment":
+            return columns.spec
+    return None

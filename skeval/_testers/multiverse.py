@@ -12,10 +12,11 @@ from skeval._data.frames import read_tables
 from skeval._results.columns import COLUMNS, CONTRAST_COLUMNS
 from skeval._results.wording import warn_about
 from skeval._testers.base import BaseTester, hand_over
+from skeval._testers.failed import planned_rows
 from skeval._testers.grid import Grid
 from skeval._testers.pipelines import Feeder
 from skeval._testers.replay import GridReplay
-from skeval._testers.runs import Harvest, Inputs, cut, fit_run, planned_rows
+from skeval._testers.runs import Harvest, Inputs, cut, fit_run
 from skeval._utils.notices import exclusive, warn
 from skeval._utils.parallel import run_tasks
 from skeval._utils.typing import Array

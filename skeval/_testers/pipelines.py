@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from sklearn.pipeline import Pipeline
 
 from skeval._data.dataset import AllOf, Reader
 from skeval._data.frames import as_frame
+from skeval._data.make_roles import treatments_of
 from skeval._data.roles import Appended
 from skeval._testers.grid import Specification
 from skeval._testers.single import EValueTester
@@ -133,6 +135,16 @@ class Feeder:
     def tester(self, specification: Specification) -> EValueTester:
         """Return a specification's own tester."""
         return self._walk(specification)[0]
+
+    def treatments(self, specification: Specification) -> Any:
+        """Return the treatments as the tester or `make_roles` has them, unread."""
+        tester, steps = self._walk(specification)
+        own = tester.treatments
+        base = own.base if isinstance(own, Appended) else own
+        for _, step, values in steps if base is None else ():
+            if (given := treatments_of(_configure(step, values)[0])) is not None:
+                base = given
+        return replace(own, base=base) if isinstance(own, Appended) else base
 
     def _output(self, steps: list[_Step]) -> Any:
         if not steps:

@@ -1,11 +1,9 @@
 """Work through runs of consecutive specifications, which share what they can."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from skeval._analysis.details import Record
 from skeval._analysis.nests import tabulate_nests
@@ -15,25 +13,19 @@ from skeval._analysis.tabulate import (
     Request,
     as_rows,
     as_table,
-    blank_rows,
     gather,
     run_task,
 )
 from skeval._analysis.workspace import Solution
-from skeval._data.columns import cross, read_column
 from skeval._data.dataset import Reader
 from skeval._data.frames import as_frame
 from skeval._data.header import ROLES
-from skeval._data.hypotheses import plan_keys
 from skeval._data.roles import Assignment
-from skeval._results.columns import KEYS
 from skeval._results.wording import warn_about
 from skeval._testers.base import intercepting
 from skeval._testers.grid import Specification
 from skeval._testers.job import (
     Analysis,
-    find_effects,
-    find_roles,
     prepare,
 )
 from skeval._testers.pipelines import Feeder, GridError
@@ -46,7 +38,7 @@ from skeval._utils.parallel import count_workers
 from skeval._utils.typing import Array
 
 #: What a specification may raise and yet leave the others to finish.
-_FAILURES = ValueError, ArithmeticError, LookupError
+FAILURES = ValueError, ArithmeticError, LookupError
 LONGEST_RUN = 4096  # Each run starts afresh, so its caches stay small.
 _LARGEST_BATCH, _BATCH_CELLS = 128, 2**27
 _RUNS_PER_WORKER = 6  # Enough to even out specifications of unequal cost.
@@ -159,7 +151,7 @@ class _Fitter:
         try:
             with exclusive():
                 yield
-        except _FAILURES as error:
+        except FAILURES as error:
             if isinstance(error, GridError):
                 raise
             if self.feeder.tester(specification).on_error == "raise":
@@ -218,44 +210,3 @@ def fit_run(inputs: Inputs, run: Run) -> Harvest:
     fitter.harvest.notices = dict.fromkeys(heard)
     fitter.harvest.errors = dict(sorted(fitter.harvest.errors.items()))
     return fitter.harvest
-
-
-def planned_rows(feeder: Feeder, specification: Specification, similar: Array) -> Array:
-    """Name a failed specification's hypotheses, as far as it can be read.
-
-    What cannot be read is taken from the rows of a similar specification.
-    """
-    tester = feeder.tester(specification)
-    outcomes, treatments, effects, levels = (
-        list(dict.fromkeys(similar[k])) for k in KEYS
-    )
-    levels = [level for level in levels if level is not None and level == level]
-    if isinstance(tester.treatments, str | list):
-        treatments = list(np.array(tester.treatments, dtype=object, ndmin=1))
-    with suppress(*_FAILURES):
-        reader = Reader(feeder.X, feeder.y)
-        outcomes = [
-            reader.outcome_names[at] for at in reader.find_outcomes(tester.outcomes)
-        ]
-    with suppress(*_FAILURES), listening(quiet=True):
-        reader = feeder.feed(specification)[1]
-        roles = find_roles(tester, reader.header)[0]
-        treatments = [c.name for c in roles if c.role == "treatment"]
-        groups = [c for c in roles if c.role == "subgroup"]
-        effects = list(find_effects(tester.effects, bool(groups)))
-        read = [
-            read_column(reader.X.iloc[:, c.positions[0]], c.name, c.role)
-            for c in groups
-        ]
-        levels = list(getattr(cross(read), "levels", ()))
-    keys = [
-        (y, *key)
-        for y in outcomes
-        for x in treatments
-        for key in plan_keys(x, levels, effects)
-    ]
-    rows = blank_rows(len(keys))
-    for name, labels in zip(KEYS, zip(*keys, strict=True), strict=True):
-        rows[name] = np.fromiter(labels, dtype=object)
-    rows["status"] = Status.SPECIFICATION_FAILED.value
-    return rows

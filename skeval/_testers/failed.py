@@ -1,0 +1,89 @@
+"""Name the hypotheses of a specification that failed, so that none is dropped."""
+
+from collections.abc import Hashable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from skeval._analysis.tabulate import (
+    blank_rows,
+)
+from skeval._data.columns import cross, read_column
+from skeval._data.dataset import Reader
+from skeval._data.hypotheses import plan_keys
+from skeval._data.roles import Appended, resolve
+from skeval._data.terms import Term, has_terms, list_terms
+from skeval._results.columns import KEYS
+from skeval._testers.grid import Specification
+from skeval._testers.job import (
+    find_effects,
+    find_roles,
+)
+from skeval._testers.pipelines import Feeder
+from skeval._testers.runs import FAILURES
+from skeval._utils.codes import Status
+from skeval._utils.notices import listening
+from skeval._utils.typing import Array
+
+
+def _written_names(spec: Any) -> list[Hashable]:
+    """Return the treatments that an argument spells out, whether or not X has them."""
+    if isinstance(spec, Appended):
+        return [n for part in (spec.base, *spec.extras) for n in _written_names(part)]
+    items = list_terms(spec) if has_terms(spec) else spec
+    items = items if isinstance(items, list | tuple) else [items]
+    names = [item.name if isinstance(item, Term) else item for item in items]
+    return names if all(isinstance(name, str) for name in names) else []
+
+
+def _named_treatments(feeder: Feeder, specification: Specification) -> list[Hashable]:
+    """Name a failed specification's treatments, whatever else is wrong with it."""
+    with suppress(*FAILURES), listening(quiet=True):
+        tester, reader = feeder.feed(specification)
+        if tester.treatments is not None:
+            found = resolve(reader.header, tester.treatments, "treatment")
+            return [column.name for column in found]
+    with suppress(*FAILURES):
+        return list(dict.fromkeys(_written_names(feeder.treatments(specification))))
+    return []
+
+
+def planned_rows(feeder: Feeder, specification: Specification, similar: Array) -> Array:
+    """Name a failed specification's hypotheses, as far as it can be read.
+
+    What cannot be read is taken from the rows of a similar specification.
+    """
+    tester = feeder.tester(specification)
+    outcomes, treatments, effects, levels = (
+        list(dict.fromkeys(similar[k])) for k in KEYS
+    )
+    levels = [level for level in levels if level is not None and level == level]
+    treatments = _named_treatments(feeder, specification) or treatments
+    with suppress(*FAILURES):
+        reader = Reader(feeder.X, feeder.y)
+        outcomes = [
+            reader.outcome_names[at] for at in reader.find_outcomes(tester.outcomes)
+        ]
+    with suppress(*FAILURES), listening(quiet=True):
+        reader = feeder.feed(specification)[1]
+        roles = find_roles(tester, reader.header)[0]
+        treatments = [c.name for c in roles if c.role == "treatment"]
+        groups = [c for c in roles if c.role == "subgroup"]
+        effects = list(find_effects(tester.effects, bool(groups)))
+        read = [
+            read_column(reader.X.iloc[:, c.positions[0]], c.name, c.role)
+            for c in groups
+        ]
+        levels = list(getattr(cross(read), "levels", ()))
+    keys = [
+        (y, *key)
+        for y in outcomes
+        for x in treatments
+        for key in plan_keys(x, levels, effects)
+    ]
+    rows = blank_rows(len(keys))
+    for name, labels in zip(KEYS, zip(*keys, strict=True), strict=True):
+        rows[name] = np.fromiter(labels, dtype=object)
+    rows["status"] = Status.SPECIFICATION_FAILED.value
+    return rows
