@@ -63,7 +63,7 @@ def cluster():
 @pytest.fixture
 def client(cluster):
     with Client(cluster) as client:
-        client.wait_for_workers(2)
+        client.wait_for_workers(2, timeout=120)
         yield client
 
 
@@ -77,23 +77,6 @@ def test_dask(serial, client):
         tables = everything(None)
     for table, expected in zip(tables, serial, strict=True):
         pd.testing.assert_frame_equal(table, expected, rtol=1e-9)
-
-
-def test_dask_survives_a_killed_worker(client, tmp_path):
-    parent, flag = os.getpid(), str(tmp_path / "killed")
-
-    def die_once(frame):
-        if os.getpid() != parent and not os.path.exists(flag):
-            os.mkdir(flag)
-            os.kill(os.getpid(), signal.SIGKILL)
-        return frame["age"] > 0
-
-    grid = {"subset": {"a": None, "b": die_once}, **GRID}
-    expected = Multiverse(TESTER, grid).fit(X, Y).results_
-    with joblib.parallel_config(backend="dask"):
-        table = Multiverse(TESTER, grid).fit(X, Y).results_
-    assert Path(flag).exists()
-    pd.testing.assert_frame_equal(table, expected, rtol=1e-9)
 
 
 def test_dask_gets_the_data_once(client):
@@ -152,3 +135,21 @@ def test_ctrl_c_stops_the_workers(tmp_path):
         assert b"KeyboardInterrupt" in process.communicate(timeout=120)[1]
     finally:
         process.kill()
+
+
+# This comes last, since the cluster may never replace the worker.
+def test_dask_survives_a_killed_worker(client, tmp_path):
+    parent, flag = os.getpid(), str(tmp_path / "killed")
+
+    def die_once(frame):
+        if os.getpid() != parent and not os.path.exists(flag):
+            os.mkdir(flag)
+            os.kill(os.getpid(), signal.SIGKILL)
+        return frame["age"] > 0
+
+    grid = {"subset": {"a": None, "b": die_once}, **GRID}
+    expected = Multiverse(TESTER, grid).fit(X, Y).results_
+    with joblib.parallel_config(backend="dask"):
+        table = Multiverse(TESTER, grid).fit(X, Y).results_
+    assert Path(flag).exists()
+    pd.testing.assert_frame_equal(table, expected, rtol=1e-9)

@@ -20,6 +20,7 @@ from skeval import (
     EBH,
     AdaptiveEBH,
     Average,
+    Choice,
     ConditionalEBH,
     EValueTester,
     Evidence,
@@ -27,6 +28,8 @@ from skeval import (
     Multiverse,
     NormalCalibrator,
     Pool,
+    Terms,
+    make_roles,
     subsets,
 )
 from skeval.exceptions import ApproximationWarning, InputError, StatusWarning
@@ -255,6 +258,13 @@ def test_selectors_treat_one_pooled_specification_as_the_tester(kind):
     assert "linear regression" in pipe[-1].methods()
 
 
+def test_the_methods_paragraph_counts_the_rows_that_could_not_be_pooled():
+    multiverse = Multiverse(EValueTester(treatments="x"), {"controls": [[], ["nope"]]})
+    with pytest.warns(StatusWarning):
+        pipe = make_pipeline(multiverse, Pool(), EBH()).fit(X, Y)
+    assert "(specification failed: 3) were left out" in pipe[-1].methods()
+
+
 def test_saved_evidence_pools_and_pooled_evidence_saves(tmp_path):
     multiverse = Multiverse(EValueTester(treatments=TREATMENTS), GRID).fit(X, Y)
     multiverse.evidence_.save(tmp_path / "grid.csv")
@@ -328,4 +338,84 @@ def test_input_without_rows_or_evidence_is_refused():
         Pool().fit(X)
     pool = Pool(method="e_value")
     with pytest.raises(InputError, match="pooled already"):
-        clone(pool).fit(pool.fit_transform(evidence))
+        clone(pool).fit(Evidence.from_frame(pool.fit(evidence).results_))
+    with pytest.raises(InputError, match="not independent"):
+        skeval.merge_evidence([pool, pool], how="product")
+
+
+def stratified(n_strata=60, seed=0):
+    """Four clusters in each stratum, which has a treatment and noise of its own."""
+    rng, stratum = np.random.default_rng(seed), np.arange(n_strata).repeat(4)
+    data = pd.DataFrame({"stratum": stratum, "psu": np.arange(len(stratum)) % 4})
+    data["x"] = rng.normal(size=n_strata)[stratum]
+    y = rng.normal(size=(n_strata, 1))[stratum] + rng.normal(size=(len(data), 3))
+    return data.assign(z=rng.normal(size=len(data)) + y[:, 0]), y
+
+
+def test_strata_that_are_the_units_of_a_test_are_those_of_its_influence():
+    data, y = stratified()
+    found, expected = (
+        EValueTester(treatments="x", test="small_sample", **roles)
+        .fit(data, y)
+        .correlation(data, y)
+        for roles in ({"clusters": "psu", "strata": "stratum"}, {"clusters": "stratum"})
+    )
+    np.testing.assert_allclose(found, expected)
+
+
+@pytest.mark.parametrize("clusters", ["psu", None])
+def test_equal_estimates_correlate_fully_however_they_are_centred(clusters):
+    data, y = stratified(8)
+    tester = EValueTester(treatments="z", clusters=clusters, strata="stratum")
+    grid = Multiverse(tester, {"test": ["classical", "small_sample"]}).fit(
+        data, y[:, 1]
+    )
+    np.testing.assert_allclose(grid.correlation(data, y[:, 1]), 1)
+
+
+@pytest.mark.parametrize("clusters", ["psu", None])
+def test_the_absent_clusters_of_a_domain_count_in_its_correlation(clusters):
+    data, y = stratified()
+    data = data.assign(zero=1.0 * (data["psu"] > 0), tiny=1e-12 + (data["psu"] > 0))
+    tester = EValueTester(treatments="z", clusters=clusters, strata="stratum")
+    grid = Multiverse(tester, {"weights": ["zero", "tiny"]}).fit(data, y[:, 0])
+    np.testing.assert_allclose(grid.correlation(data, y[:, 0]), 1)
+
+
+def test_outcomes_pooled_on_a_rare_treatment_keep_their_level():
+    rng, count = np.random.default_rng(0), 1000
+    data = pd.DataFrame(1.0 * (np.arange(2000)[:, None] // 5 == np.arange(200)))
+    tester = EValueTester(treatments=slice(None), confidence=None)
+    pipe = make_pipeline(tester, Pool(by="treatment"))
+    p = [
+        pipe.fit(data, rng.normal(size=(2000, 8)))[-1].results_["p_value"]
+        for _ in range(count // 200)
+    ]
+    assert (np.ravel(p) <= 0.01).sum() < stats.poisson.isf(0.001, 0.01 * count)
+
+
+@pytest.mark.parametrize(
+    "estimator, grid, names",
+    [
+        (EValueTester(treatments=[0]), {"controls": [[], ["nope"]]}, ["x", "x"]),
+        (
+            EValueTester(treatments=[Terms("x + dose")]),
+            {"controls": [[], ["nope"]]},
+            ["x", "dose"] * 2,
+        ),
+        (
+            EValueTester(treatments=[]),
+            {"which": Choice({name: {"treatments": [name]} for name in ("x", "nope")})},
+            ["x", "nope"],
+        ),
+        (
+            make_pipeline(make_roles("x"), EValueTester()),
+            {"columntransformer": [make_roles("x"), make_roles("dose", ["nope"])]},
+            ["x", "dose"],
+        ),
+    ],
+)
+def test_a_failed_specification_is_charged_to_its_own_finding(estimator, grid, names):
+    with pytest.warns(StatusWarning):
+        table = Multiverse(estimator, grid).fit(X, Y["gaussian"]).results_
+    assert table["treatment"].tolist() == names

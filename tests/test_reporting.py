@@ -286,7 +286,7 @@ def test_methods_read_the_design_and_the_troubles():
         ("score", 1, "signed statistics"),
         ("e_value", 1, "by their mean e-value"),
         ("e_value", 3, "in at least 3 of them"),
-        ("e_value", 1.0, "in at least 100% of them"),
+        ("e_value", 1.0, "in all of them"),
     ],
 )
 def test_methods_say_what_a_pooled_discovery_claims(method, least, phrase):

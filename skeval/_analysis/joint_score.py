@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from skeval._analysis.correlation import Replay
 from skeval._analysis.influence import Influence, Visitor
@@ -26,16 +27,19 @@ _VANISHED = 0.02
 # Rows that correlate below this are taken for one test with its coding reversed. The
 # sum alone would often miss that, since it holds the reversed row too.
 _REVERSED = -0.4
-# A correlation this many standard errors below 0 arises in 1 of 4,000 unrelated rows.
-_CLEARLY = 3.5
+# The chance that an unrelated row seems to run against another.
+_FALSE_ALARM = 0.00025
+_VECTORS = 4  # as long as the units, that a finding holds
 
 
 def _clearly_opposed(one: Array, other: Array, units: Units) -> bool:
     """Say whether two influences of length 1 correlate negatively, beyond chance."""
     products = one * units.signed(other)
     correlation = products.sum()
-    error = np.linalg.norm(products) * (1 - correlation**2)
-    return bool(correlation < min(-_CLEARLY * error, 0))
+    shares = (one**2 + other**2) / 2
+    df = max(shares.sum() ** 2 / (shares @ shares) - 1, 1)
+    error = np.linalg.norm(products) * np.sqrt(max(1 - correlation**2, 0))
+    return bool(correlation < special.stdtrit(df, _FALSE_ALARM) * error)
 
 
 @dataclass
@@ -45,6 +49,7 @@ class _Part:
     units: Units
     first: Array  # The first row's influence, against which the others are measured.
     total: Array
+    squares: Array  # Each unit's share of the rows' variances, summed.
     along_first: float = 1.0  # The sum of the sizes of the correlations with it.
     least_correlation: float = 1.0
     has_reversed: bool = False
@@ -52,10 +57,16 @@ class _Part:
     def add(self, values: Array) -> None:
         correlation = float(values @ self.units.signed(self.first))
         self.total += values
+        self.squares += values[: len(self.squares)] ** 2
         self.along_first += abs(correlation)
         self.least_correlation = min(self.least_correlation, correlation)
         if correlation < _REVERSED:
             self.has_reversed |= _clearly_opposed(values, self.first, self.units)
+
+    def carriers(self, n_units: int) -> float:
+        """Count the units that carry the variances. A row may stand for several."""
+        copies = max(n_units / max(int(np.count_nonzero(self.squares)), 1), 1)
+        return float(copies * self.squares.sum() ** 2 / (self.squares @ self.squares))
 
 
 @dataclass
@@ -65,6 +76,7 @@ class _Finding:
     parts: dict[Hashable, _Part] = field(default_factory=dict)
     strategies: dict[str, Strategy] = field(default_factory=dict)
     signed_sum: float = 0.0
+    n_rows: int = 0
     n_units: int = np.iinfo(np.int64).max
 
 
@@ -74,6 +86,9 @@ class JointScore(NamedTuple):
     influence: Influence
     statistic: float  # The square of the standardised sum; NaN if that vanished.
     opposed: bool  # Whether some row runs against the others.
+    #: 1 less the rows' mean correlation: the share of the variance that is estimated.
+    diversity: float
+    carriers: float  # The number of units that, in effect, carry the rows' variances.
 
 
 def _length(values: Array, units: Units) -> float:
@@ -100,13 +115,13 @@ class _Sums:
         self.cells = 0
 
     def _start(self, units: Units, values: Array) -> _Part:
-        self.cells += 2 * units.size
+        self.cells += _VECTORS * units.size
         if self.cells > MAX_CELLS:
             raise InputError(
                 f"There are too many findings for so many rows: the limit is "
-                f"{MAX_CELLS // 2:,} for their product. Use method='e_value'."
+                f"{MAX_CELLS // _VECTORS:,} for their product. Use method='e_value'."
             )
-        return _Part(units, values, values.copy())
+        return _Part(units, values, values.copy(), values[: units.sizes[0]] ** 2)
 
     def add(self, influence: Influence) -> None:
         home = int(self.homes[influence.row])
@@ -118,6 +133,7 @@ class _Sums:
             finding.parts[key] = self._start(influence.units, values)
         size, strategy = self.roots[influence.row], influence.strategy
         finding.signed_sum += np.copysign(size, influence.estimates[0])
+        finding.n_rows += 1
         finding.n_units = min(finding.n_units, influence.n_units)
         # scikit-learn's own repr would take longer than a small fit.
         finding.strategies[f"{type(strategy)} {vars(strategy)}"] = strategy
@@ -169,7 +185,9 @@ class _Total:
             strategy=_mean_strategy(list(finding.strategies.values())),
         )
         statistic = np.nan if self.vanished else (finding.signed_sum / self.length) ** 2
-        return JointScore(influence, statistic, self.opposed)
+        diversity = max(1 - (self.length / finding.n_rows) ** 2, 0)
+        carriers = min(part.carriers(finding.n_units) for part in self.parts)
+        return JointScore(influence, statistic, self.opposed, diversity, carriers)
 
 
 def joint_scores(rows: Replay, homes: Array, statistics: Array) -> list[JointScore]:
@@ -186,7 +204,7 @@ def joint_scores(rows: Replay, homes: Array, statistics: Array) -> list[JointSco
 
         if unsure:
             rows.visit(check)
-    return [total.score(home) for home, total in totals.items()]
+        return [total.score(home) for home, total in totals.items()]
 
 
 class PooledReplay(Replay):

@@ -22,6 +22,11 @@ from skeval.strategies._average import log_mean
 
 # With fewer clusters, the correlation between outcomes is too rough a guide.
 _FEW_CLUSTERS = 50
+# With more degrees of freedom, the error in that correlation is left out of account.
+_AMPLE_DF = 50
+# The variance of t, df / (df - 2), counts under the second figure, where it is 1.11.
+# It is taken at no fewer degrees of freedom than the first.
+_LEAST_DF, _FEW_DF = 2.5, 20
 _OTHER_METHOD = "Pool(method='e_value')"
 
 
@@ -84,17 +89,37 @@ def rows_for_score(source: Any, table: pd.DataFrame) -> Replay:
     return source.rows
 
 
+def _allow_for_few_units(score: JointScore, df: float) -> tuple[float, float]:
+    """Return the statistic and df of a sum over outcomes, if few units carry it.
+
+    The outcomes' correlation comes from those units alone, even where each test has
+    all the rows' df. And a sum of unrelated t's has their variance, which exceeds 1.
+    Neither matters as far as the rows are copies of each other.
+    """
+    statistic = score.statistic
+    if df < _FEW_DF:
+        statistic /= 1 + score.diversity * 2 / (max(df, _LEAST_DF) - 2)
+    spare = max(score.carriers - 1, 1)
+    if spare < _AMPLE_DF * score.diversity**2:
+        df = min(df, spare / score.diversity**2)
+    return statistic, df
+
+
 def by_score(findings: Findings, scores: list[JointScore]) -> pd.DataFrame:
     """Return the table of findings, with their joint tests, and warn of trouble."""
     table, df = findings.table(), findings.extreme("df_denominator", np.fmin)
     statistics, log_p, log_e = np.full((3, len(table)), np.nan)
     vanished, opposed = np.zeros((2, len(table)), dtype=bool)
+    several_outcomes = findings.distinct("outcome", len) > 1
     for score in scores:
         at = score.influence.row
         vanished[at], opposed[at] = np.isnan(score.statistic), score.opposed
         if not vanished[at]:
-            own = log_p_values(np.array([score.statistic]), np.ones(1), df[at])
-            statistics[at], log_p[at] = score.statistic, own[0]
+            statistics[at] = score.statistic
+            if several_outcomes[at]:
+                statistics[at], df[at] = _allow_for_few_units(score, df[at])
+            own = log_p_values(statistics[at : at + 1], np.ones(1), df[at])
+            log_p[at] = own[0]
             log_e[at] = _calibrate(score.influence.strategy, own)[0]
     untested = np.isnan(statistics)
     table = table.assign(
@@ -106,7 +131,7 @@ def by_score(findings: Findings, scores: list[JointScore]) -> pd.DataFrame:
     )
     table.loc[vanished, "status"] = Status.NOT_ESTIMABLE.value
     _warn_of_signs(table[vanished], table[opposed & ~vanished])
-    _caution_few_clusters(table, ~untested & (findings.distinct("outcome", len) > 1))
+    _caution_few_clusters(table, ~untested & several_outcomes)
     return table
 
 

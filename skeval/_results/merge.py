@@ -60,6 +60,14 @@ def _details(sources: list[Evidence], how: str) -> dict[str, Any]:
     return details
 
 
+def _fingerprint(table: pd.DataFrame) -> bytes:
+    """Return a source's p-values, or if it is pooled its e-values, in any order."""
+    logs = table["log_p_value"].dropna()
+    if logs.empty and "n_pooled" in table:
+        logs = table["log_e_value"][np.isfinite(table["log_e_value"])]
+    return np.sort(logs.round(_SAME_DIGITS)).tobytes()
+
+
 def merge_evidence(testers: Iterable[Any], how: str = "mean") -> Evidence:
     """Merge the e-values of several analyses, matching hypotheses by name.
 
@@ -98,8 +106,7 @@ def merge_evidence(testers: Iterable[Any], how: str = "mean") -> Evidence:
             "param_ columns."
         )
     if how == "product":
-        tests = [np.sort(t["log_p_value"].dropna().round(_SAME_DIGITS)) for t in tables]
-        prints = [values.tobytes() for values in tests if len(values)]
+        prints = [own for own in map(_fingerprint, tables) if own]
         if len(set(prints)) < len(prints):
             raise InputError(
                 "Two sources have the same results, so their data are not "

@@ -250,10 +250,15 @@ def _pooling(table: pd.DataFrame, details: Details) -> Iterator[str]:
         yield f"{start}, by their mean e-value {cite(works.VOVK_WANG)}."
     else:
         share = f"{100 * least:g}%" if isinstance(least, float) else f"{least:,}"
+        claim = "all" if share == "100%" else f"at least {share}"
         yield (
             f"{start}, by the mean of their smallest e-values, so that a discovery "
-            f"claims an effect, of either sign, in at least {share} of them."
+            f"claims an effect, of either sign, in {claim} of them."
         )
+    if untested := pool.get("outline", {}).get("untested"):
+        why = clauses(f"{s.replace('_', ' ')}: {n:,}" for s, n in untested.items())
+        fate = "were left out" if pool["method"] == "score" else "counted as 0"
+        yield f"Tests that could not be made ({why}) {fate}."
 
 
 def _family(table: pd.DataFrame, rule: str) -> Iterator[str]:

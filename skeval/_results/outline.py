@@ -31,5 +31,6 @@ def outline(table: pd.DataFrame) -> dict[str, Any]:
         "n_obs": extent(table, "n_obs"),
         "n_clusters": extent(table, "n_clusters"),
         "tests": dict(Counter(filter(None, tests))),
+        "untested": dict(Counter(texts(table["status"][table["e_value"].isna()]))),
         "separated": sorted({t for t, status in statuses if status == "separation"}),
     }

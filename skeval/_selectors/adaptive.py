@@ -80,7 +80,8 @@ class AdaptiveEBH(ScoreSelector):
         if not isinstance(self.groups, str) or set(names).isdisjoint(allowed):
             raise InputError(
                 "groups must be None, or one of the columns that label the results: "
-                f"{listing(allowed, 20)}; got {self.groups!r}."
+                f"{listing(allowed, 20)}; got {self.groups!r}. After a Pool, only the "
+                "choices in its by= are left."
             )
         return label_codes(table[next(name for name in names if name in allowed)])
 

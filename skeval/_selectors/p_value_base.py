@@ -31,7 +31,7 @@ class PValueSelector(BaseSelector):
         if (np.isnan(evidence.p_values) & ~np.isnan(evidence.e_values)).any():
             raise InputError(
                 f"{name} needs p-values, and this has only e-values, as merged "
-                "evidence does. Use ClosedEBH."
+                "evidence does. Use ClosedEBH, or in Pool method='score'."
             )
         if self._spends_alpha:
             _warn_of_small_samples(name, evidence.results)

@@ -168,7 +168,7 @@ def _source(X: Any) -> Evidence:
             "directly before it in the pipeline. A saved table goes through "
             "Evidence.load, and then needs method='e_value'."
         )
-    if "pool" in (evidence.details or {}):
+    if "n_pooled" in evidence.results:
         raise InputError(
             "This evidence is pooled already. Pool the tester's own, once, and name "
             "in by= what is to be kept apart."
