@@ -12,21 +12,26 @@ from hard_data import NOISE, table
 
 from skeval import BH, AdaptiveEBH, ClosedEBH, EValueTester, Multiverse, Pool, subsets
 
-TAIL, DESIGNS, FINDINGS = 0.00125, 50, 100  # Each with 4 treatments.
-#: Noise, rows, clusters, and the outcomes of one finding.
+TAIL, DESIGNS, FINDINGS = 0.00125, 50, 60  # Each with 4 treatments.
+#: Noise, rows, clusters, treated rows, and the outcomes of one finding.
 SETTINGS = [
-    *(("normal", 90, 0, joined) for joined in (1, 3)),
-    *(("lognormal", 90, 0, joined) for joined in (1, 3)),
-    *(("normal", 400, g, joined) for g in (20, 50) for joined in (1, 3)),
-    ("normal", 2000, 0, 1),
-    ("30% events", 150, 0, 1),
+    *(("normal", 400, g, 0, joined) for g in (20, 50) for joined in (3, 1)),
+    *(
+        (noise, 90, 0, 0, joined)
+        for noise in ("normal", "lognormal")
+        for joined in (3, 1)
+    ),
+    ("normal", 300, 0, 8, 3),
+    ("30% events", 150, 0, 0, 1),
 ]
 
 
-def null_p_values(seed, noise, n, clusters, joined):
+def null_p_values(seed, noise, n, clusters, treated, joined):
     """Pool 4 sets of controls by 2 sets of rows, for outcomes that share some noise."""
     rng, school = np.random.default_rng(seed), np.arange(n) % (clusters or n)
     x, z = rng.normal(size=(n, 4))[school], rng.normal(size=(n, 3))
+    if treated:
+        x = 1.0 * (x.argsort(axis=0) < treated)
     X, roles = table(rng, x, z, school=school)
     own, shared = (NOISE[noise](rng, (n, FINDINGS * k)) for k in (joined, 1))
     y = np.where(rng.random(own.shape) < 0.3, shared.repeat(joined, axis=1), own)
@@ -50,11 +55,15 @@ def excess():
     print(
         "| Data | Outcomes pooled | Excess | P(p <= 0.05) |\n| --- | --- | --- | --- |"
     )
-    for noise, n, clusters, joined in SETTINGS:
-        p = [null_p_values(s, noise, n, clusters, joined) for s in range(DESIGNS)]
+    for noise, n, clusters, treated, joined in SETTINGS:
+        p = [
+            null_p_values(s, noise, n, clusters, treated, joined)
+            for s in range(DESIGNS)
+        ]
         rates = (pd.DataFrame(p).le(level).mean(axis=1) for level in (TAIL, 0.05))
         cells = with_error(next(rates) / TAIL, 2), with_error(next(rates))
         name = f"{noise}, n = {n:,}" + f", {clusters} clusters" * bool(clusters)
+        name += f", {treated} treated" * bool(treated)
         print(f"| {name} | {joined} | {' | '.join(cells)} |", flush=True)
 
 
