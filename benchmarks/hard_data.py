@@ -243,6 +243,8 @@ FURTHER = [
     Rows("5% events", n=1000, treated=60, **PROBIT),
     Rows("5% events", n=1000, treated=60, weights=True),
     Rows("5% events", treated=20, **_with(family="gaussian")),
+    Rows("30% events", n=400, treated=15, **POISSON),
+    Rows("5% events", n=400, **POISSON),
     Rows("counts, variance 2", n=100, **SPREAD_COUNTS),
     Rows("counts, variance 2", n=400, treated=20, **SPREAD_COUNTS),
     Rows("exponential", n=60, **GAMMA),

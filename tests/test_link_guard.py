@@ -1,4 +1,4 @@
-"""The guard of the leverage test under a link that is not canonical."""
+"""The guard of the leverage test under a link that bends."""
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ from helpers import results
 from scipy import stats
 
 GAMMA = {"family": "gamma", "test": "small_sample", "confidence": None}
+POISSON = GAMMA | {"family": "poisson"}
 
 
 def test_heavy_tails_under_the_log_link_keep_the_level_in_the_far_tail():
@@ -38,3 +39,31 @@ def test_the_guard_of_a_two_group_comparison():
     stretch = np.linalg.norm(restored) / np.linalg.norm(terms)
     guarded = t / (1 + skew * min(t, 4) / 3) / stretch
     assert row["statistic"] == pytest.approx(guarded**2)
+
+
+def rare_counts(treated, others, totals):
+    """Return x, and for each total of the treated an outcome with a rate of 0.05."""
+    rng = np.random.default_rng(0)
+    x = 1.0 * (np.arange(treated + others) < treated)
+    rest = stats.poisson.ppf((np.arange(others) + 0.5) / others, 0.05)
+    shares = np.full(treated, 1 / treated)
+    y = [np.r_[rng.multinomial(total, shares), rest] for total in totals]
+    return pd.DataFrame({"x": x}), np.transpose(y)
+
+
+@pytest.mark.parametrize("level", [0.05, 0.01, 0.00125])
+def test_rare_counts_keep_the_level_on_the_long_side(level):
+    totals = np.arange(1, 13).repeat(30)
+    p = results(*rare_counts(40, 2000, totals), **POISSON)["p_value"].to_numpy()
+    chances = stats.poisson.pmf(totals, 40 * 0.05) / 30
+    assert level / 10 < chances @ (p <= level) < level
+
+
+def test_the_bend_takes_the_t_of_counts_to_the_root_of_the_likelihood_ratio():
+    X, y = rare_counts(1000, 10_000, [70])
+    row = results(X, y, **POISSON).iloc[0]
+    fit = sm.GLM(y, sm.add_constant(X), sm.families.Poisson()).fit()
+    ratio = (fit.null_deviance - fit.deviance) / fit.tvalues["x"] ** 2
+    assert ratio < 0.95
+    unguarded = (row["estimate"] / row["std_error"]) ** 2
+    assert row["statistic"] / unguarded == pytest.approx(ratio, abs=0.01)

@@ -200,9 +200,9 @@ def test_the_guard_acts_on_the_short_side_only(sign):
     assert found.tolist() == pytest.approx(expected, rel=1e-6)
 
 
-@given(st.floats(-2, 2), st.floats(0.1, 5), st.floats(0.01, 30))
-def test_the_guard_has_an_inverse(skew, pooled, critical):
-    guard = Guard(np.array([skew]), np.array([pooled]))
+@given(st.floats(-2, 2), st.floats(0.1, 5), st.floats(-1, 1), st.floats(0.01, 30))
+def test_the_guard_has_an_inverse(skew, pooled, bend, critical):
+    guard = Guard(np.array([skew]), np.array([pooled]), 1.1, np.array([bend]))
     with np.errstate(divide="ignore"):
         t = guard.reach(np.array([critical]))[0] * [1, -1]
     assert guard.shrink(t) == pytest.approx(critical)

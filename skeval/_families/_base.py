@@ -97,6 +97,11 @@ class Family:
         """Return each row's expected information about its `eta`."""
         return self.link.inverse_derivative(eta) ** 2 / self.variance(self.mean(eta))
 
+    def bend(self, eta: Array) -> Array:
+        """Return the mean's second derivative in `eta` over its first, or else 0."""
+        ratios = self.link.inverse_derivative2(eta) / self.link.inverse_derivative(eta)
+        return np.where(np.isfinite(ratios), ratios, 0)
+
     def curvature(self, y: Array, eta: Array) -> Array:
         """Return each row's observed information about its `eta`."""
         if self.is_canonical:

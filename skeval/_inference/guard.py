@@ -5,6 +5,9 @@ tail. The estimate is then far out on the short side just when its sandwich is s
 On that side t is divided by 1 + |g| min(|t|, 4) / 3, for g the estimate's skewness.
 This is the leading term of the Edgeworth expansion of t (Hall, 1992), in a form that
 is monotone and has an inverse.
+
+A link that bends, such as the log, adds a term to that expansion. With rare events it
+outweighs the first, and t is too large on the long side: see `link_guard.bend`.
 """
 
 from typing import NamedTuple
@@ -36,27 +39,31 @@ class Guard(NamedTuple):
     pooled: Array
     #: A further divisor, for both sides.
     stretch: Array | float = 1.0
+    #: From `link_guard.bend`. It acts on the side that has its sign.
+    bend: Array | float = 0.0
 
     def take(self, which: Array) -> "Guard":
         """Return the guard of some of the estimates."""
         return Guard(*(values[which] for values in np.broadcast_arrays(*self)))
 
-    def _floor(self) -> Array:
-        return self.pooled * np.minimum(_FLOOR_PER_SKEWNESS * np.abs(self.skew), 1)
+    def _side(self, sign: Array | int) -> tuple[Array, Array]:
+        """Return the divisor's slope in |t| and its floor, where t has this sign."""
+        short = np.maximum(-sign * self.skew, 0)
+        floor = self.pooled * np.minimum(_FLOOR_PER_SKEWNESS * short, 1)
+        return short / 3 + np.maximum(sign * self.bend, 0), floor
 
     def shrink(self, t: Array) -> Array:
         """Return the size of the guarded statistic."""
-        size = np.abs(t)
-        edgeworth = 1 + np.abs(self.skew) * np.minimum(size, _CAP) / 3
-        divisor = np.maximum(edgeworth, self._floor())
-        return np.where(self.skew * t < 0, size / divisor, size) / self.stretch
+        size, (slope, floor) = np.abs(t), self._side(np.sign(t))
+        divisor = np.maximum(1 + slope * np.minimum(size, _CAP), floor)
+        return size / divisor / self.stretch
 
     def reach(self, critical: Array) -> Array:
         """Return how many standard errors the (K, 2) ends lie from the estimates."""
-        critical, slope = critical * self.stretch, np.abs(self.skew) / 3
-        capped = critical * (1 + slope * _CAP)
-        short = np.where(capped < _CAP, critical / (1 - slope * critical), capped)
-        short = np.maximum(short, critical * self._floor())
-        # At the lower end t is positive, which is the short side if g is negative.
-        sides = self.skew < 0, self.skew > 0
-        return np.column_stack([np.where(side, short, critical) for side in sides])
+        critical, ends = critical * self.stretch, []
+        for sign in (1, -1):  # At the lower end t is positive.
+            slope, floor = self._side(sign)
+            capped = critical * (1 + slope * _CAP)
+            end = np.where(capped < _CAP, critical / (1 - slope * critical), capped)
+            ends.append(np.maximum(end, critical * floor))
+        return np.column_stack(ends)

@@ -17,6 +17,7 @@ from skeval._data.design import Design
 from skeval._data.sampling import sum_by
 from skeval._data.units import Placed
 from skeval._families import Family
+from skeval._inference import link_guard
 from skeval._inference.adjusted_loads import Loads, adjust_loads
 from skeval._inference.base import Flags, Result, Test
 from skeval._inference.exact_f import ExactF
@@ -25,7 +26,7 @@ from skeval._inference.likelihood_ratio import LikelihoodRatio
 from skeval._inference.sandwich import CANCELLED, WaldTest
 from skeval._inference.tails import chi_square_for, log_p_values
 from skeval._utils.codes import Caution, Status
-from skeval._utils.linalg import dots, gram, inverse_root, row_squares
+from skeval._utils.linalg import gram, inverse_root, row_squares
 from skeval._utils.typing import Array
 
 Value = TypeVar("Value")
@@ -41,9 +42,6 @@ _MANY_STRATA, _SMALL_STRATA = 10, 4
 # Such strata become the units for a treatment whose clusters agree within them by
 # this much. That share of the variance could be missed, at the most.
 _AGREEMENT = 0.25
-# The guard divides by 1 - g t / 3, so 1 + k t is a skewness of -3 k. The same rows also
-# put the observed information under the expected, which in simulation costs as much.
-_LINK_SKEW = -6
 
 
 @dataclass(frozen=True)
@@ -65,6 +63,7 @@ class _Working:
     row_skew: Array
     load_squares: Array
     leverages: Array | None  # Of the rows, where the link is not canonical.
+    plain: Array  # Each component's loads on the whitened rows.
 
 
 class Components(NamedTuple):
@@ -158,8 +157,9 @@ class Leverage(WaldTest):
         scale = None if information is None else np.sqrt(information)
         if scale is not None:
             Qt *= scale
+        plain = u @ Qt
         # How much each row's Pearson residual, whose spread is 1, moves the estimates.
-        loads = u @ Qt if own.weights is None else u @ Qt * np.sqrt(own.weights)
+        loads = plain if own.weights is None else plain * np.sqrt(own.weights)
         each = loads if counts is None else loads / counts
         squares = np.einsum("kn,kn->k", loads, each)
 
@@ -186,7 +186,8 @@ class Leverage(WaldTest):
         leverages = None
         if own.is_own_working_model and not own.family.is_canonical:
             leverages = row_squares(Qt.T) / self._counts
-        return _Working(scale, groupings, skewness(each, counts), squares, leverages)
+        row_skew = skewness(each, counts)
+        return _Working(scale, groupings, row_skew, squares, leverages, plain)
 
     def _other_influence(self, grouping: _Grouping, residuals: Array) -> Array | None:
         """Return the influence that the working model lacks: of cuts, and of shares."""
@@ -214,36 +215,6 @@ class Leverage(WaldTest):
         if grouping.clusters is None:
             return row_squares(sampling.sums(values))
         return row_squares(sum_by(values, grouping.clusters))
-
-    def _link_terms(
-        self, grouping: _Grouping, residuals: Array, leverages: Array
-    ) -> tuple[Array, Array]:
-        """Return the skewness and the stretch of t under a link that is not canonical.
-
-        Under such a link a row's curvature grows with its residual, which shrinks the
-        sandwich in two ways. A row pulls the fit more than its leverage says, and so
-        hides more of its residual: the stretch puts that back. And when the fit
-        follows a few large residuals, the standard error at the null would be 1 + k t
-        times as large. The part of k that a rare treatment always has is left out,
-        since the residuals' skewness covers it.
-        """
-        fit, loads = self.fit.finite, grouping.loads
-        own, eta = fit.likelihood, fit.likelihood.predictor(fit.coef)
-        family = own.family.given(own.y, eta, own.weights)
-        excess = family.curvature(own.y, eta) / family.information(eta) - 1
-        excess[~np.isfinite(excess)] = 0
-        growth = np.nan_to_num(excess / residuals, posinf=0, neginf=0)
-        a, changes = loads.adjusted, loads.plain**2 * growth
-        changes -= (dots(changes, a) / row_squares(a))[:, None] * a
-        changes /= row_squares(loads.plain)[:, None]
-        restored = a * (1 + np.maximum(excess, 0) * leverages)
-        parts = np.vstack([a, changes, restored]) * residuals
-        codes = self._picked(grouping.clusters)
-        sums = parts / np.sqrt(self._counts) if codes is None else sum_by(parts, codes)
-        values, changes, restored = np.split(sums, 3)
-        errors = np.sqrt(row_squares(values))
-        k = np.nan_to_num(dots(values, changes) / errors)
-        return _LINK_SKEW * k, np.fmax(np.sqrt(row_squares(restored)) / errors, 1)
 
     def _cluster_skew(self, grouping: _Grouping, noise: Array) -> Array:
         """Return the estimates' skewness, as the clusters' mean residuals give it."""
@@ -279,10 +250,18 @@ class Leverage(WaldTest):
             variances[at], df[at] = np.where(sound, found, np.nan), loads.df
             skew[at] = _larger(skew[at], self._cluster_skew(grouping, noise))
             if (leverages := working.leverages) is not None:
-                more, stretch[at] = self._link_terms(grouping, residuals, leverages)
+                codes = self._picked(grouping.clusters)
+                more, stretch[at] = link_guard.skew_and_stretch(
+                    fit, loads, residuals, leverages, codes, self._counts
+                )
                 skew[at] = _larger(skew[at], skew[at] + more)
-        guard = Guard(skew, np.sqrt(pooled / variances), stretch)
-        return Components(rows @ fit.coef, np.sqrt(variances), df, guard)
+        errors, bend = np.sqrt(variances), np.zeros(len(rows))
+        if fit.likelihood.family.link_name != "identity" and working.scale is not None:
+            bend = link_guard.bend(
+                fit, working.plain, working.scale, noise, self._counts, errors
+            )
+        guard = Guard(skew, np.sqrt(pooled) / errors, stretch, bend)
+        return Components(rows @ fit.coef, errors, df, guard)
 
     @cached_property
     def _tests(self) -> tuple[Result, Array]:
