@@ -19,7 +19,7 @@ from sklearn.pipeline import make_pipeline
 from skeval import AdaptiveEBH, EValueTester
 from skeval.datasets import load_nhanes
 
-TAIL, Z, DESIGNS, OUTCOMES = 0.00125, 4, 20, 100
+TAIL, Z, DESIGNS, OUTCOMES = 0.00125, 4, 100, 50
 TESTS = ("classical", "small_sample")
 
 
