@@ -6,8 +6,8 @@ Every hypothesis is null, so the FDR is the chance of any discovery. A run has 1
 independent outcomes and 4 treatments; 20 runs share one X, and the standard error
 allows for that. BH stands for the selectors that spend all of alpha. "Excess" is the
 chance of p <= 0.00125, over 0.00125. "Silent" is the chance of a discovery in a run
-in which no row has a caution that doubts its p-value. Each row is printed. With no
-argument, all go to docs/tables/hard_data.csv, which figures.py draws.
+in which no row has a caution that doubts its p-value. Each row replaces its old one
+in docs/tables/hard_data.csv, which figures.py draws.
 """
 
 import sys
@@ -22,6 +22,8 @@ from skeval import EValueTester
 
 OUTCOMES, RUNS_PER_X, ALPHA, TAIL = 10, 20, 0.05, 0.00125
 RUNS = {"classical": 500, "small_sample": 2000}
+SETTINGS = (UNDECLARED, *CLASSICAL, *FURTHER, *DESIGNS)
+TABLE = TABLES / "hard_data.csv"
 HARMLESS = r"low_power|partly_estimable|lone_cluster|\s"
 
 
@@ -49,13 +51,18 @@ def summarise(setting, test):
     return row
 
 
+def store(row):
+    """Put one row in the table, which keeps the order of the settings."""
+    old = pd.read_csv(TABLE).to_dict("records") if TABLE.exists() else []
+    rows = {(each["data"], each["test"]): each for each in (*old, row)}
+    order = [(str(setting), test) for setting in SETTINGS for test in RUNS]
+    table = pd.DataFrame([rows[key] for key in order if key in rows])
+    table.round(4).to_csv(TABLE, index=False)
+
+
 if __name__ == "__main__":
     parts = sys.argv[1:]
-    rows = [
-        summarise(setting, test)
-        for setting in (UNDECLARED, *CLASSICAL, *FURTHER, *DESIGNS)
-        if not parts or any(part in str(setting) for part in parts)
-        for test in RUNS
-    ]
-    if not parts:
-        pd.DataFrame(rows).round(4).to_csv(TABLES / "hard_data.csv", index=False)
+    for setting in SETTINGS:
+        if not parts or any(part in str(setting) for part in parts):
+            for test in RUNS:
+                store(summarise(setting, test))
