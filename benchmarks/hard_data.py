@@ -245,6 +245,8 @@ FURTHER = [
     Rows("5% events", treated=20, **_with(family="gaussian")),
     Rows("30% events", n=400, treated=15, **POISSON),
     Rows("5% events", n=400, **POISSON),
+    Rows("1% events", n=800, weights=True),
+    Rows("5% events", n=600, schools=100),
     Rows("counts, variance 2", n=100, **SPREAD_COUNTS),
     Rows("counts, variance 2", n=400, treated=20, **SPREAD_COUNTS),
     Rows("exponential", n=60, **GAMMA),

@@ -67,3 +67,36 @@ def test_the_bend_takes_the_t_of_counts_to_the_root_of_the_likelihood_ratio():
     assert ratio < 0.95
     unguarded = (row["estimate"] / row["std_error"]) ** 2
     assert row["statistic"] / unguarded == pytest.approx(ratio, abs=0.01)
+
+
+def few_events(n, events, n_outcomes, n_columns):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(n, n_columns))).add_prefix("x")
+    return X, 1.0 * (rng.random((n, n_outcomes)).argsort(axis=0) < events)
+
+
+def test_few_events_among_many_rows_give_students_test_of_their_treatments():
+    X, y = few_events(20_000, 12, 1, 1)
+    row = results(X, y, **POISSON).iloc[0]
+    student = stats.ttest_1samp(X["x0"][y[:, 0] == 1], X["x0"].mean())
+    spread = X["x0"][y[:, 0] == 1].var(ddof=0) / X["x0"].var()
+    assert row["df_denominator"] == pytest.approx(12 / max(spread, 1), rel=0.02)
+    assert row["p_value"] == pytest.approx(student.pvalue, rel=0.2)
+
+
+def test_few_events_keep_the_level_in_a_weighted_logistic_model():
+    X, y = few_events(300, 8, 400, 6)
+    X["w"] = np.random.default_rng(1).lognormal(0, 0.5, len(X))
+    p = results(X, y, test="small_sample", confidence=None, weights="w")["p_value"]
+    assert len(p) * 0.05 / 4 < (p <= 0.05).sum() < stats.binom.isf(0.001, len(p), 0.05)
+
+
+def test_events_count_alike_with_absorbed_effects_and_with_their_dummies():
+    X, y = few_events(600, 30, 1, 1)
+    X["site"] = pd.Categorical(np.arange(len(X)) % 3)
+    absorbed, dummies = (
+        results(X, y, **POISSON, treatments="x0", **{role: "site"})["df_denominator"]
+        for role in ("fixed_effects", "controls")
+    )
+    assert absorbed.item() == pytest.approx(dummies.item())
+    assert absorbed.item() < 30

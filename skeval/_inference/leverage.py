@@ -63,7 +63,7 @@ class _Working:
     row_skew: Array
     load_squares: Array
     leverages: Array | None  # Of the rows, where the link is not canonical.
-    plain: Array  # Each component's loads on the whitened rows.
+    turn: link_guard.Turn | None  # Where the link bends.
 
 
 class Components(NamedTuple):
@@ -187,7 +187,10 @@ class Leverage(WaldTest):
         if own.is_own_working_model and not own.family.is_canonical:
             leverages = row_squares(Qt.T) / self._counts
         row_skew = skewness(each, counts)
-        return _Working(scale, groupings, row_skew, squares, leverages, plain)
+        turn = None
+        if own.family.link_name != "identity" and scale is not None:
+            turn = link_guard.turn(fit, Qt, plain, scale, effects)
+        return _Working(scale, groupings, row_skew, squares, leverages, turn)
 
     def _other_influence(self, grouping: _Grouping, residuals: Array) -> Array | None:
         """Return the influence that the working model lacks: of cuts, and of shares."""
@@ -256,10 +259,10 @@ class Leverage(WaldTest):
                 )
                 skew[at] = _larger(skew[at], skew[at] + more)
         errors, bend = np.sqrt(variances), np.zeros(len(rows))
-        if fit.likelihood.family.link_name != "identity" and working.scale is not None:
-            bend = link_guard.bend(
-                fit, working.plain, working.scale, noise, self._counts, errors
-            )
+        if working.turn is not None:
+            bend = link_guard.bend(fit, working.turn, noise, self._counts, errors)
+            # A sandwich that is small by chance must not earn more degrees of freedom.
+            df = link_guard.degrees(working.turn, df, np.fmax(variances, pooled))
         guard = Guard(skew, np.sqrt(pooled) / errors, stretch, bend)
         return Components(rows @ fit.coef, errors, df, guard)
 

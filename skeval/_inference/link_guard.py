@@ -1,5 +1,7 @@
 """The guard's terms for a link that bends, or that is not canonical."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from skeval._data.sampling import sum_by
@@ -13,27 +15,59 @@ from skeval._utils.typing import Array
 _LINK_SKEW = -6
 
 
-def bend(
-    fit: Fit,
-    plain: Array,
-    scale: Array,
-    noise: Array,
-    counts: Array | float,
-    errors: Array,
-) -> Array:
-    """Return the k for which t is 1 + k t times too large on the long side, or 0.
+class Turn(NamedTuple):
+    """How the loads change with each estimate, as the link's slope does."""
 
-    `plain` has the loads on the rows that `scale` whitens, and `noise` the Pearson
-    residuals. Let c be the share by which the link's slope changes over one standard
-    error. Then k = c / 2 - g / 3, and g is c times the ratio of the residuals' skewness
-    to the link's. That ratio is 1 for a canonical family, where k = c / 6 takes Wald's
-    t to the root of the likelihood ratio. Overdispersion raises it, and k falls to 0.
+    bends: Array  # The link's, for each whitened row.
+    #: The loads' relative change in length, for each unit of the estimate.
+    along: Array
+    #: The square of their relative change in the model's other directions.
+    across: Array
+
+
+def turn(fit: Fit, Qt: Array, plain: Array, scale: Array, effects: list[Array]) -> Turn:
+    """Return the turn of `plain`, the loads on the rows that `scale` whitens.
+
+    `Qt` is the basis of the model on those rows, but for the absorbed `effects`.
     """
     own = fit.likelihood
     bends = own.family.bend(own.predictor(fit.coef)) / scale
     bends[~np.isfinite(bends)] = 0
-    squares = plain * plain
-    drift = (squares * plain) @ bends / squares.sum(axis=1) ** 2 * errors
+    lengths = np.sqrt(row_squares(plain))
+    units = plain / lengths[:, None]
+    changes = units * units * bends / lengths[:, None]
+    along = dots(changes, units)
+    across = np.maximum(row_squares(changes @ Qt.T) - along**2, 0)
+    by_effect = (
+        sum_by(changes * scale, codes) ** 2 / np.bincount(codes, scale * scale)
+        for codes in effects
+    )
+    absorbed = [np.nansum(parts, axis=1) for parts in by_effect]
+    return Turn(bends, along, across + np.max(absorbed or 0, axis=0))
+
+
+def degrees(turn: Turn, df: Array, variances: Array) -> Array:
+    """Lower Satterthwaite's degrees of freedom for the events that a fit centres.
+
+    With m rare events, the fit moves its centre to their mean treatment, and the
+    sandwich is their spread about it. So t is Student's on about m degrees of freedom,
+    however many rows there are. The turn across, times the variance, is 1 / m.
+    """
+    return 1 / (1 / df + turn.across * variances)
+
+
+def bend(
+    fit: Fit, turn: Turn, noise: Array, counts: Array | float, errors: Array
+) -> Array:
+    """Return the k for which t is 1 + k t times too large on the long side, or 0.
+
+    `noise` has the Pearson residuals. Let c be the share by which the link's slope
+    changes over one standard error. Then k = c / 2 - g / 3, and g is c times the ratio
+    of the residuals' skewness to the link's. That ratio is 1 for a canonical family,
+    where k = c / 6 takes Wald's t to the root of the likelihood ratio. Overdispersion
+    raises it, and k falls to 0.
+    """
+    own, bends, drift = fit.likelihood, turn.bends, turn.along * errors
     # The skewness of each row, if this link were its family's canonical one.
     implied = bends if own.weights is None else bends * np.sqrt(own.weights)
     counts = np.broadcast_to(counts, len(noise))
