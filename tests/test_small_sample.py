@@ -295,6 +295,21 @@ def mild(family, n=300, seed=0):
     return frame, pd.Series(rng.poisson(y)) if counts else y
 
 
+def recentring(glm, design, step=1e-5):
+    """Return the squared change of x's residuals with its slope, and their length."""
+    weights, link = glm.family.weights(glm.mu), glm.family.link
+
+    def net(weights):
+        return sm.WLS(design["x"], design.drop(columns="x"), weights).fit().resid
+
+    eta, x = design @ glm.params, net(weights)
+    up, down = (
+        net(weights * link.inverse_deriv(eta + by * x) / link.inverse_deriv(eta))
+        for by in (step, -step)
+    )
+    return weights @ ((up - down) / (2 * step)) ** 2 / (weights @ x**2), weights @ x**2
+
+
 @pytest.mark.filterwarnings("ignore:The .* link function does not respect")
 @pytest.mark.parametrize(("family", "link", "reference"), MODELS)
 def test_every_family_gets_hc2_on_its_working_model(family, link, reference):
@@ -306,7 +321,10 @@ def test_every_family_gets_hc2_on_its_working_model(family, link, reference):
     scale = reference.weights(glm.mu) ** 0.5
     working = (design @ glm.params + glm.resid_working) * scale
     whitened = design.mul(scale, axis=0)
-    expected = guarded_t(working, whitened, np.array([0, 1, 0]))[:3]
+    estimate, error, df = guarded_t(working, whitened, np.array([0, 1, 0]))[:3]
+    change, information = recentring(glm, design)
+    variance = max(error**2, np.var(glm.resid_working * scale) / information)
+    expected = estimate, error, 1 / (1 / df + change * variance)
     assert (row["test"], row["status"], row["caution"]) == ("leverage", "ok", "")
     found = row[["estimate", "std_error", "df_denominator"]].tolist()
     assert found == pytest.approx(expected, rel=1e-6)

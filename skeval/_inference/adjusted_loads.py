@@ -138,6 +138,18 @@ def _effects_basis(nested: list[Array], crossing: list[Array], scale: Array) -> 
     return orthonormalise(dummies * scale[:, None] / lengths)[0].T / np.sqrt(len(scale))
 
 
+def _fit_in_basis(effects: list[Array], n_rows: int) -> bool:
+    count = sum(codes.max() + 1 for codes in effects)
+    return 0 < count <= min(_EXACT_EFFECTS, _EXACT_CELLS / n_rows)
+
+
+def effect_leverages(effects: list[Array], scale: Array) -> Array | float:
+    """Return the rows' leverages on the effects; of many, the sum of each factor's."""
+    if len(effects) > 1 and _fit_in_basis(effects, len(scale)):
+        return row_squares(_effects_basis([], effects, scale).T)
+    return sum(scale**2 / np.bincount(codes, scale**2)[codes] for codes in effects)
+
+
 def _absorbed_part(
     adjusted: Array,
     scale: Array,
@@ -170,8 +182,8 @@ def adjust_loads(
     inside = [clusters is not None and is_nested(codes, clusters) for codes in effects]
     nested = [codes for codes, own in zip(effects, inside, strict=True) if own]
     crossing = [codes for codes, own in zip(effects, inside, strict=True) if not own]
-    plain, count = u @ Qt, sum(codes.max() + 1 for codes in crossing)
-    if 0 < count <= min(_EXACT_EFFECTS, _EXACT_CELLS / len(scale)):
+    plain = u @ Qt
+    if _fit_in_basis(crossing, len(scale)):
         Qt, crossing = np.vstack([Qt, _effects_basis(nested, crossing, scale)]), []
         u = np.hstack([u, np.zeros((len(u), len(Qt) - u.shape[1]))])
     if clusters is None:

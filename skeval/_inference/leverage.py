@@ -18,7 +18,7 @@ from skeval._data.sampling import sum_by
 from skeval._data.units import Placed
 from skeval._families import Family
 from skeval._inference import link_guard
-from skeval._inference.adjusted_loads import Loads, adjust_loads
+from skeval._inference.adjusted_loads import Loads, adjust_loads, effect_leverages
 from skeval._inference.base import Flags, Result, Test
 from skeval._inference.exact_f import ExactF
 from skeval._inference.guard import Guard, skewness
@@ -185,7 +185,8 @@ class Leverage(WaldTest):
                 groupings.append(_Grouping(np.flatnonzero(chosen), units, found, skew))
         leverages = None
         if own.is_own_working_model and not own.family.is_canonical:
-            leverages = row_squares(Qt.T) / self._counts
+            leverages = row_squares(Qt.T) + effect_leverages(effects, whitener)
+            leverages /= self._counts
         row_skew = skewness(each, counts)
         turn = None
         if own.family.link_name != "identity" and scale is not None:

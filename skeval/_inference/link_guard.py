@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skeval._data.absorb import Absorber, Projection
 from skeval._data.sampling import sum_by
 from skeval._fitting.fit import Fit
 from skeval._inference.adjusted_loads import Loads
@@ -38,12 +39,10 @@ def turn(fit: Fit, Qt: Array, plain: Array, scale: Array, effects: list[Array]) 
     changes = units * units * bends / lengths[:, None]
     along = dots(changes, units)
     across = np.maximum(row_squares(changes @ Qt.T) - along**2, 0)
-    by_effect = (
-        sum_by(changes * scale, codes) ** 2 / np.bincount(codes, scale * scale)
-        for codes in effects
-    )
-    absorbed = [np.nansum(parts, axis=1) for parts in by_effect]
-    return Turn(bends, along, across + np.max(absorbed or 0, axis=0))
+    if effects:
+        projection = Projection(Absorber(effects), scale * scale)
+        across += [projection.fitted(own / scale) @ (own * scale) for own in changes]
+    return Turn(bends, along, across)
 
 
 def degrees(turn: Turn, df: Array, variances: Array) -> Array:
