@@ -55,8 +55,8 @@ CAUTIONS = {
     Caution.FEW_EFFECTIVE_ROWS: "few rows carry the robust variance; "
     f"{_SMALL_SAMPLE}, or trim weights and merge rare levels",
     Caution.LOW_POWER: "the test has under 4 degrees of freedom, so it finds only huge "
-    "effects, and no finding is no evidence of no effect; merge rare levels. If "
-    "cluster labels start again in each stratum, give strata",
+    "effects, and no finding is no evidence of no effect; merge rare levels or rare "
+    "kinds of event. If cluster labels start again in each stratum, give strata",
     Caution.LONE_CLUSTER: "a stratum has one cluster, which is compared with the grand "
     "mean, and so overstates the variance; merge it with a similar stratum",
     Caution.ON_BOUNDARY: "the maximum is on the boundary of the means that the link "
