@@ -34,6 +34,7 @@ def save(figure, name):
 
 def hard_data():
     table = pd.read_csv(TABLES / "hard_data.csv")
+    table["fdr"] = table["fdr"].mask(table["untested"] == 1)
     figure, ax = plt.subplots(figsize=(10, 13), layout="constrained")
     dots(ax, table, "data", "test", "fdr", "False discovery rate of BH at 0.05")
     ax.set_xscale("symlog", linthresh=0.1, linscale=1)
