@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from skeval import EValueTester, Multiverse, NormalCalibrator, subsets
 from skeval._analysis import nests
+from skeval._inference.nested import Nested
 from skeval._testers import runs
 from skeval.exceptions import InputError
 
@@ -76,6 +77,35 @@ def test_a_nest_equals_its_models(seed, n, scale, params):
     if n == 200:
         correlation = one_by_one(lambda: found.correlation(X, y))
         np.testing.assert_allclose(expected.correlation(X, y), correlation, atol=1e-9)
+
+
+@pytest.mark.parametrize("scale", [1e-80, 1.0, 1e80])
+def test_moments_by_pairs_equal_those_by_rows(scale, monkeypatch):
+    seen, by_rows = [], Nested._moments_by_rows
+
+    def compare(models):
+        seen.append((models._moments_by_pairs(), by_rows(models)))
+        return seen[-1][0]
+
+    monkeypatch.setattr(Nested, "_moments_by_rows", compare)
+    Multiverse(EValueTester(treatments=["x", "rare"]), GRID).fit(*draw(0, 3000, scale))
+    assert seen
+    for found, expected in seen:
+        for pair in zip(found, expected, strict=True):
+            np.testing.assert_allclose(*pair, rtol=1e-10)
+
+
+@pytest.mark.parametrize("n", [12, 4000])
+def test_leverages_are_rounded_only_where_they_are_slight(n):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.uniform(size=(n, 4)), columns=["x", "a", "b", "region"])
+    y = rng.lognormal(size=n)
+    grid = Multiverse(EValueTester(treatments="x", test="small_sample"), GRID)
+    found, expected = (
+        way(lambda: grid.fit(X, y).results_[["std_error", "df_denominator"]])
+        for way in (in_nests, one_by_one)
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
 def test_the_same_cautions_are_raised_on_both_sides_of_their_thresholds():

@@ -108,6 +108,19 @@ def tables(sizes, counts):
     return pd.DataFrame({"x": np.repeat([1, 0], sizes)}), np.array(outcomes).T * 1.0
 
 
+@pytest.mark.parametrize("n", [500, 3000, 10_000])
+def test_a_large_sample_takes_fewer_steps_to_the_same_ends(n):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(n, 3)), columns=["even", "rare", "skewed"])
+    data = data.assign(rare=1.0 * (data["rare"] > 1.3), skewed=np.exp(data["skewed"]))
+    y = pd.Series(rng.binomial(1, special.expit(0.1 * data.sum(axis=1) - 2)))
+    table = fit(data, y, treatments=list(data), interval="ordinary").results_
+    for name, end in product(data, ["ci_low", "ci_high"]):
+        value = table.set_index("treatment").loc[name, end]
+        statistic = skovgaard(y, sm.add_constant(data), [name], "binomial", value)[1]
+        assert statistic**0.5 == pytest.approx(stats.norm.isf(0.025), abs=2e-6)
+
+
 @pytest.mark.parametrize("counts", [(7, 6), (1, 15), (9, 1), (4, 3)])
 def test_one_coefficient_gives_barndorff_nielsens_r_star(counts):
     sizes = 10, 30

@@ -64,17 +64,19 @@ def _expand(fit: Fit, rows: Array) -> Ridges:
         along = (turned * whitened).sum(axis=1)
         return (along[:, None] * whitened - turned) @ fit.root.T, along
 
-    columns, (slope, bend) = fit.likelihood.columns, bends
-    u = columns.combine(first)
+    # The later terms only improve a start, so single precision will do.
+    X = fit.likelihood.columns.in_single_precision
+    slope, bend = (values.astype(X.dtype) for values in bends)
+    u = first.astype(X.dtype) @ X.T
     squares = u * u
-    terms[1], along = answer(columns.project(squares * slope) / 2)
+    terms[1], along = answer((squares * slope) @ X / 2)
     ratio[0] = 2 * along / 3
-    third = columns.combine(terms[1])
+    third = terms[1].astype(X.dtype) @ X.T
     third *= slope
     squares *= bend / 6
     third += squares
     third *= u
-    terms[2], along = answer(columns.project(third))
+    terms[2], along = answer(third @ X)
     ratio[1] = along / 2
     # On orthogonal columns, the coefficients' lengths are those of the predictors.
     lengths = np.sqrt(np.einsum("tkd,tkd->tk", terms, terms))

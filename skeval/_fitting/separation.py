@@ -62,9 +62,15 @@ def separated_rows(glm: GLM, coef: Array) -> Array:
     sign = glm.family.escape(glm.y)
     if not sign.any():
         return sign != 0
-    gap = np.abs(glm.y - glm.family.mean(glm.predictor(coef)))
     # Amounts come in any unit, whereas counts and risks have their own.
     unit = (glm.y.mean() or 1.0) if glm.family.free_dispersion else 1.0
+    eta, bounds = glm.predictor(coef), glm.family.distribution
+    # Links are monotone, so two rows show whether any mean is near a bound.
+    means = glm.family.mean(np.array([eta.min(), eta.max()]))
+    room = np.minimum(means - bounds.lower_bound, bounds.upper_bound - means)
+    if (room >= SUSPECT * unit).all():
+        return np.zeros(len(eta), dtype=bool)
+    gap = np.abs(glm.y - glm.family.mean(eta))
     return confirm(glm.X, sign, (sign != 0) & (gap < SUSPECT * unit), coef)
 
 

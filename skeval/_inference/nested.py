@@ -23,12 +23,17 @@ from skeval._inference.guard import Guard
 from skeval._inference.leverage import Components, Leverage, t_for
 from skeval._inference.sandwich import CANCELLED
 from skeval._inference.tails import chi_square_for, log_p_values
-from skeval._utils.linalg import blocks, dots
+from skeval._utils.linalg import blocks, dots, row_squares
+from skeval._utils.moments import FourthMoments
 from skeval._utils.typing import Array
 
-_BLOCK_CELLS, _LEAST_ROWS = 2**15, 64
+_BLOCK_CELLS, _LEAST_ROWS = 2**16, 64
+_SUMS_COST = 16  # Summing a value's powers takes as long as so many steps of BLAS.
 #: With a larger leverage than this in the wide model, 1 - h loses too many digits.
 MAX_LEVERAGE = 0.9999
+# Leverages change a result by about their own size. If all are under this, single
+# precision in them, which takes half the time, leaves the result nine digits.
+_SLIGHT_LEVERAGE = 0.005
 
 
 class _Moments(NamedTuple):
@@ -101,7 +106,31 @@ class Nested:
 
     @cached_property
     def moments(self) -> _Moments:
-        """What the cautions of the F test need."""
+        """What the cautions of the F test need, by the cheaper of two ways."""
+        (outcomes, count, width), size = self.estimates.shape, self.rows.shape[2]
+        pairs = (size + 1) * (size + 2) // 2
+        direct = count * (width + outcomes) * (size + _SUMS_COST)
+        if outcomes * pairs**2 / 2 < direct:
+            return self._moments_by_pairs()
+        return self._moments_by_rows()
+
+    def _moments_by_pairs(self) -> _Moments:
+        """Take every model's moments from those of the wide columns and residuals."""
+        loads = self.rows / self.load_lengths[:, :, None] / self.n
+        c = np.concatenate([loads, np.zeros((*loads.shape[:2], 1))], axis=2)
+        found = []
+        for fit, unfitted, lengths in zip(
+            self.fits, self.unfitted, self.lengths, strict=True
+        ):
+            spread = np.sqrt(-2 * fit.log_likelihood / self.n)
+            wide = FourthMoments(self.design.columns.X, fit.residuals() / spread)
+            r = (np.c_[unfitted, np.full(len(c), spread)] / lengths[:, None])[:, None]
+            own = wide.cubes(r), wide.square_products(r, r), wide.square_products(r, c)
+            found.append(own)
+        r3, r4, c2r2 = map(np.array, zip(*found, strict=True))
+        return _Moments(wide.cubes(c), wide.square_products(c, c), r3, r4, c2r2)
+
+    def _moments_by_rows(self) -> _Moments:
         c3, c4 = np.zeros((2, *self.load_lengths.shape))
         r3, r4 = np.zeros((2, *self.lengths.shape, 1))
         c2r2 = np.zeros(self.estimates.shape)
@@ -125,14 +154,17 @@ class Nested:
         c3, diagonal = np.zeros((2, count, width))
         r3, a2r2 = np.zeros((*self.lengths.shape, 1)), np.zeros(self.estimates.shape)
         by_pair = np.zeros((count * width, len(first)))
+        if row_squares(self.design.columns.X).max() < _SLIGHT_LEVERAGE * self.n:
+            on_pairs = on_pairs.astype(np.float32)
         for Xt, c, residuals in self._blocks():
-            pairs = Xt[first] * Xt[second]
-            leverages = (on_pairs @ pairs)[:, None]
-            a2 = c * c
-            c3 += dots(a2, c)
-            a2 /= 1 - leverages
-            diagonal += dots(a2, a2) - 2 * dots(a2, a2 * leverages)
-            by_pair += a2.reshape(len(by_pair), -1) @ pairs.T
+            columns = Xt.astype(on_pairs.dtype)
+            pairs = columns[first] * columns[second]
+            c2 = c * c
+            c3 += dots(c2, c)
+            a2 = c2 / np.subtract(1, on_pairs @ pairs, dtype=float)[:, None]
+            diagonal += 2 * dots(a2, c2) - dots(a2, a2)  # The sum of a**4 (1 - 2 h).
+            flat = a2.reshape(len(by_pair), -1)
+            by_pair += flat.astype(pairs.dtype, copy=False) @ pairs.T
             for at, r in enumerate(residuals):
                 r2 = r * r
                 r3[at] += dots(r2, r)

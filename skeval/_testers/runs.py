@@ -40,7 +40,7 @@ from skeval._utils.typing import Array
 #: What a specification may raise and yet leave the others to finish.
 FAILURES = ValueError, ArithmeticError, LookupError
 LONGEST_RUN = 4096  # Each run starts afresh, so its caches stay small.
-_LARGEST_BATCH, _BATCH_CELLS = 128, 2**27
+_LARGEST_BATCH, _BATCH_CELLS = 256, 2**27
 _RUNS_PER_WORKER = 6  # Enough to even out specifications of unequal cost.
 
 

@@ -111,6 +111,11 @@ class Columns:
         return (self.rotation.T @ self.source.T).T
 
     @cached_property
+    def in_single_precision(self) -> Array:
+        """A copy for rough work, which takes half the time."""
+        return self.X.astype(np.float32)
+
+    @cached_property
     def starts_with_ones(self) -> bool:
         """Whether the first column is all ones."""
         if self.rotation is None:

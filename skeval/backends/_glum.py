@@ -5,6 +5,7 @@ from typing import Literal
 
 import glum
 import numpy as np
+from sklearn import config_context
 
 from skeval._utils.checks import check_count, check_number, check_option
 from skeval._utils.notices import exclusive
@@ -69,7 +70,7 @@ class GlumBackend(Backend):
         )
         # glum warns or raises on separated data and at the edge of a link's
         # domain. The Newton steps that follow settle both, and judge the fit.
-        with exclusive(), warnings.catch_warnings():
+        with exclusive(), warnings.catch_warnings(), config_context(assume_finite=True):
             warnings.simplefilter("ignore")
             try:
                 regressor.fit(
