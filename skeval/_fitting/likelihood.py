@@ -13,13 +13,14 @@ from skeval._families import Family
 from skeval._fitting.newton import NEAR_ENOUGH, ascend
 from skeval._fitting.separation import separated_rows, vanishing_rows
 from skeval._utils.codes import Status, Untestable
-from skeval._utils.linalg import Basis, Columns, orthonormalise
+from skeval._utils.linalg import Basis, Columns, blocks, gram, orthonormalise
 from skeval._utils.typing import Array
 from skeval.backends import GLM, Backend
 from skeval.exceptions import FitError
 
 # An eigenvalue this far below zero, relative to the largest, is no rounding error.
 _INDEFINITE = -1e-14
+_MEAN_CELLS = 2**17  # of fitted means that are held at once
 
 
 class Reduced(NamedTuple):
@@ -227,6 +228,19 @@ class Ordinary(Likelihood):
         variances = mu * (1 - mu)
         own = self.weighted(variances)
         return own * (1 - 2 * mu), own * (1 - 6 * variances)
+
+    def local_quadratics(self, coefs: Array) -> tuple[Array, Array]:
+        """Under a canonical link, both follow from the means."""
+        if not self.family.is_canonical:
+            return super().local_quadratics(coefs)
+        gradients, X = np.empty(coefs.shape), self.columns.X
+        matrices = np.empty((len(coefs), self.size, self.size))
+        for part in blocks(len(coefs), _MEAN_CELLS // len(X)):
+            means = self.family.mean(self.predictor(coefs[part]))
+            gradients[part] = self.weighted(self.y - means) @ X
+            variances = map(self.family.variance, means)
+            matrices[part] = [gram(X, self.weighted(own)) for own in variances]
+        return gradients, matrices
 
     def without_separation(self, coef: Array) -> Reduced | None:
         """Drop the separated rows, and the directions that only they identify."""

@@ -255,6 +255,6 @@ def find_cautions(test: Test) -> list[set[Caution]]:
             for own in found:
                 own.add(caution)
     for own in found:  # The mildest doubt is not worth naming beside another.
-        if own - HARMLESS - {Caution.MODEST_SAMPLE}:
+        if len(own) > 1 and own - HARMLESS - {Caution.MODEST_SAMPLE}:
             own.discard(Caution.MODEST_SAMPLE)
     return found

@@ -19,7 +19,7 @@ _WELL_CONDITIONED = 1e-3
 # Eigenvalues under this share of the largest are rounding error.
 _EIGENVALUE_FLOOR = 1e-14
 # Rows at a time, so that the temporary copy stays in the processor's cache.
-_BLOCK_ROWS = 2048
+_BLOCK_ROWS = 4096
 
 
 def blocks(total: int, size: int) -> Iterator[slice]:
@@ -167,7 +167,7 @@ def _basis_from_rows(W: Array) -> Basis:
     """Find the rank as R's lm does, from a QR factorisation, a block at a time."""
     n, d = W.shape
     R = np.zeros((0, d))
-    for rows in blocks(n, max(2 * _BLOCK_ROWS, 4 * d)):
+    for rows in blocks(n, max(_BLOCK_ROWS, 4 * d)):
         R = linalg.qr(np.vstack([R, W[rows]]), mode="raw", check_finite=False)[1]
     _, lengths, right = np.linalg.svd(R / np.sqrt(n))
     rank = int((lengths > RANK_TOLERANCE).sum())
@@ -177,7 +177,7 @@ def _basis_from_rows(W: Array) -> Basis:
 def rotate(W: Array, rotation: Array) -> Array:
     """Overwrite the first columns of W with ``W @ rotation``, and return them."""
     width = rotation.shape[1]
-    for rows in blocks(len(W), 2 * _BLOCK_ROWS):
+    for rows in blocks(len(W), _BLOCK_ROWS):
         W[rows, :width] = (rotation.T @ W[rows].T).T
     return W[:, :width]
 
