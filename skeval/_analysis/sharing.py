@@ -4,6 +4,7 @@ Nothing here changes a result beyond rounding. Wherever sharing could cost accur
 or make a result depend on what was fitted before, the plain `Workspace` takes over.
 """
 
+import mmap
 from collections import deque
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
@@ -27,16 +28,27 @@ from skeval.exceptions import FitError
 # Every pass over a shared design reads all of its columns, used or not.
 _MAX_WIDTH = 64
 _KEPT_CELLS = 2**26  # of shared columns, over all sets of rows
+_LEAST_MAPPED_CELLS = 2**13  # A process may have only so many mappings.
 _KEPT_PREDICTORS = 2**24  # cells of earlier fits, over all outcomes
 _NEIGHBOURS = 8  # The earlier fits of one outcome that a new one may start from.
+
+
+def _reserve(cells: int) -> Array:
+    """Return memory that costs nothing until it is written, and goes back when freed.
+
+    The heap would keep it, and joblib restarts a worker that has grown by 300 MB.
+    """
+    if cells < _LEAST_MAPPED_CELLS:
+        return np.empty(cells)
+    size = cells * np.dtype(float).itemsize
+    return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY))
 
 
 class _Store:
     """The standardised columns used so far on one sample, and their products."""
 
     def __init__(self, n_rows: int) -> None:
-        # Pages of memory cost nothing until a column is written to them.
-        self.source = np.empty((n_rows, _MAX_WIDTH), order="F")
+        self.source = _reserve(n_rows * _MAX_WIDTH).reshape(_MAX_WIDTH, n_rows).T
         self.source[:, 0], self.width = 1, 1
         self.products = np.zeros((_MAX_WIDTH, _MAX_WIDTH))
         self.places: dict[Block, range] = {}
