@@ -24,9 +24,10 @@ _MAX_ROUNDS = 25
 _MOST_INWARDS, _MOST_OUTWARDS = -0.5, 2  # One shift, as a share of that distance.
 # A correction is so smooth that a secant carries it this far, in standard errors.
 _SETTLED_CORRECTION, _MAX_CORRECTIONS = 1e-3, 8
-# In a large sample it is nearly linear, and one step leaves an error of under the first
-# figure. The second is the margin, set by simulation, in `_first_error`.
-_SETTLED_AT_ONCE, _BEND_MARGIN = 2e-6, 10
+# In a large sample it is nearly linear, and one step is enough if it leaves this error.
+_SETTLED_AT_ONCE = 2e-6
+# In simulations, that error falls in proportion once a ridge's reach is over this.
+_SHORT_REACH = 10
 _MAX_DOUBLINGS = 30
 _MAX_FAILURES = 6
 # A profile that changes by less than this share of the bound over a doubled step has
@@ -158,21 +159,15 @@ class _Walk:
         """Return each point's own coefficient."""
         return (self.coefs * self.rows).sum(axis=1)
 
-    def lopsidedness(self) -> Array:
-        """Return how far each pair's middle is from the estimate, in half widths."""
-        low, high = (self.values() - self.rows @ self.fit.coef).reshape(-1, 2).T
-        return np.abs((high + low) / (high - low)).repeat(2)
 
-
-def _first_error(misses: Array, slopes: Array, lopsidedness: Array) -> Array:
+def _first_error(misses: Array, slopes: Array, reach: Array) -> Array:
     """Estimate what is left of a miss after one step along the first secant.
 
-    The correction's slope changes between the ends by no more than its own size, and
-    by far less where the likelihood is nearly quadratic.
+    The correction's slope changes between the ends by about its own size at most, and
+    by less the further the likelihood stays nearly quadratic.
     """
-    misses, slopes = np.abs(misses), np.abs(slopes - 1)
-    change = np.minimum(_BEND_MARGIN * (lopsidedness + misses + slopes), 1)
-    return misses * (slopes * change + misses**2)
+    change = _SHORT_REACH / np.maximum(reach, _SHORT_REACH)
+    return np.abs(misses) * (np.abs(slopes - 1) * change + misses**2)
 
 
 @dataclass(frozen=True)
@@ -234,7 +229,7 @@ class Profile:
                 done = np.abs(misses) < _SETTLED_CORRECTION
             else:  # The first secant joins a coefficient's two ends.
                 slopes = reached.reshape(-1, 2).mean(axis=1).repeat(2) / goal
-                errors = _first_error(misses, slopes, walk.lopsidedness())
+                errors = _first_error(misses, slopes, series.reach)
                 done = errors < _SETTLED_AT_ONCE
                 slopes[~(slopes > 0)] = 1
             last_targets, last_reached = targets, reached
