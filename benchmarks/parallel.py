@@ -26,14 +26,18 @@ def older(age, frame):
 
 
 def grid():
-    """The survey's grid, for each of four subsets. Starting the workers counts."""
+    """The survey's grid, for each of five subsets. Starting the workers counts."""
     survey = load_nhanes()
-    rules = {f"age from {age}": partial(older, age) for age in (0, 25, 30, 35)}
+    rules = {f"age from {age}": partial(older, age) for age in (0, 25, 30, 35, 40)}
     choices = {"controls": subsets(survey.controls), "subset": rules}
     tester = EValueTester(treatments=survey.treatments)
     data = survey.frame, survey.frame[survey.outcomes]
-    fits = (partial(Multiverse(tester, choices, n_jobs=n).fit, *data) for n in (1, 2))
-    one, two = seconds(*fits, repeats=1)
+
+    def fit(n_jobs):
+        get_reusable_executor().shutdown()
+        Multiverse(tester, choices, n_jobs=n_jobs).fit(*data)
+
+    one, two = seconds(partial(fit, 1), partial(fit, 2), repeats=3)
     print(
         f"The grid: {two:.1f} s on two cores, {one / two:.2f} times as fast as on one"
     )

@@ -130,8 +130,8 @@ class Likelihood(ABC):
             raise FitError("the information matrix is not finite")
         return expected
 
-    def information_slopes(self, coef: Array) -> tuple[Array, Array] | None:
-        """Return two derivatives of `row_information`, if they describe the whole."""
+    def information_slopes(self, coef: Array) -> tuple[Array, ...] | None:
+        """Return three derivatives of `row_information`, if they describe the whole."""
         return None
 
     def local_quadratics(self, coefs: Array) -> tuple[Array, Array]:
@@ -218,16 +218,17 @@ class Ordinary(Likelihood):
         """Return the backend's fit."""
         return call_backend(backend, self.glm, *self.rough)
 
-    def information_slopes(self, coef: Array) -> tuple[Array, Array] | None:
+    def information_slopes(self, coef: Array) -> tuple[Array, ...] | None:
         """Under a canonical link, the information is the variance V(mu)."""
         if not self.family.is_canonical or self.family.is_linear:
             return None
         mu = self.family.mean(self.predictor(coef))
         if self.family.name == "poisson":
-            return (self.weighted(mu),) * 2
+            return (self.weighted(mu),) * 3
         variances = mu * (1 - mu)
         own = self.weighted(variances)
-        return own * (1 - 2 * mu), own * (1 - 6 * variances)
+        first = own * (1 - 2 * mu)
+        return first, own * (1 - 6 * variances), first * (1 - 12 * variances)
 
     def local_quadratics(self, coefs: Array) -> tuple[Array, Array]:
         """Under a canonical link, both follow from the means."""
