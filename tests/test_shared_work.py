@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from helpers import draw, survey
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
@@ -13,7 +14,10 @@ from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.pipeline import Pipeline
 
 from skeval import EValueTester, Multiverse, subsets
-from skeval.backends import Backend, GlumBackend
+from skeval._families import resolve_family
+from skeval._fitting.fit import from_start
+from skeval._fitting.likelihood import Ordinary
+from skeval.backends import GLM, Backend, GlumBackend
 from skeval.exceptions import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::skeval.exceptions.SkevalWarning")
@@ -299,3 +303,14 @@ def test_a_users_backend_fits_the_first_model_of_each_outcome(test):
     assert ScipyBackend.fits == [2, 2]
     table = table.drop(columns="specification").set_index("param_backend")
     assert_rows_equal(table.loc["own"], table.loc["glum"])
+
+
+@pytest.mark.parametrize("slope", [0.0, 5.0, 200.0])
+def test_a_start_from_which_plain_steps_diverge_still_gives_the_maximum(slope):
+    rng = np.random.default_rng(0)
+    X = np.c_[np.ones(200), rng.normal(size=200)]
+    y = rng.binomial(1, 0.4, 200).astype(float)
+    likelihood = Ordinary.of(GLM(X, y, resolve_family("binomial")))
+    with np.errstate(all="ignore"):
+        fit = from_start(likelihood, np.array([0, slope]))
+    np.testing.assert_allclose(fit.coef, sm.Logit(y, X).fit(disp=False).params)

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from skeval._fitting.approach import approach
 from skeval._fitting.boundary import climb_within, has_edge, is_inside
-from skeval._fitting.likelihood import Likelihood
-from skeval._fitting.newton import NEAR_ENOUGH, Maximum, ascend, newton
+from skeval._fitting.likelihood import Likelihood, Ordinary
+from skeval._fitting.newton import Maximum, newton
 from skeval._fitting.peaks import highest_peak
 from skeval._utils.codes import Untestable
 from skeval._utils.linalg import Basis, blocks, gram, inverse_root
@@ -182,15 +183,7 @@ def maximise(
     return Fit(likelihood, fit.coef, *parts, has_rival=has_rival)
 
 
-def from_start(likelihood: Likelihood, start: Array) -> Fit | None:
+def from_start(likelihood: Ordinary, start: Array) -> Fit | None:
     """Return the fit that Newton's method finds, unless separation is in it."""
-    # One curvature serves the approach, and Newton's method then needs only its last.
-    root = inverse_root(likelihood.curvature(start))
-    start = ascend(
-        lambda c, _: likelihood.evaluate(c),
-        start[None],
-        (root @ root.T)[None],
-        NEAR_ENOUGH,
-    )[0][0]
-    fit = _as_fit(likelihood, newton(likelihood, start))
+    fit = _as_fit(likelihood, newton(likelihood, approach(likelihood, start)))
     return None if likelihood.without_separation(fit.coef) else fit
