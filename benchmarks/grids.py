@@ -12,6 +12,8 @@ from sklearn.pipeline import make_pipeline
 
 from skeval import EValueTester, Multiverse, Pool
 
+TURNS = 16
+
 
 def grid_of(count, n, **params):
     """Return a grid of so many of the subsets of 17 controls, and its data."""
@@ -28,10 +30,14 @@ def linear():
     pyfixest.feols(formulas[0], data)
     tester = EValueTester(treatments=treatment, test="small_sample")
     pipe = make_pipeline(Multiverse(tester, {"controls": sets}), Pool())
-    plain, pooled = seconds(jobs.linear_grid(), partial(pipe.fit, X, y))
-    (peer,) = seconds(
-        lambda: [pyfixest.feols(own, data).pvalue() for own in formulas], repeats=1
-    )
+    # The peer does a part of its loop at each turn, so that noise hits all alike.
+    parts = (formulas[start::TURNS] for start in range(TURNS))
+    plain, pooled, peer = seconds(
+        jobs.linear_grid(),
+        partial(pipe.fit, X, y),
+        lambda: [pyfixest.feols(own, data).pvalue() for own in next(parts)],
+        repeats=TURNS,
+    ) * [1, 1, TURNS]
     print(f"1,024 models: {plain:.2f} s, {peer / plain:.0f} times pyfixest's speed")
     print(
         f"  small_sample and Pool: {pooled:.2f} s, {pooled / plain:.1f} times as long"

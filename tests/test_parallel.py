@@ -17,6 +17,7 @@ from sklearn.base import clone
 from threadpoolctl import threadpool_info
 
 from skeval import ConditionalEBH, EValueTester, Multiverse, SoftRank
+from skeval._testers import runs
 from skeval._utils.parallel import run_tasks
 from skeval.datasets import make_multiverse
 from skeval.simulation import run_study
@@ -153,3 +154,14 @@ def test_dask_survives_a_killed_worker(client, tmp_path):
         table = Multiverse(TESTER, grid).fit(X, Y).results_
     assert Path(flag).exists()
     pd.testing.assert_frame_equal(table, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2, 16])
+@pytest.mark.parametrize("count", [1, 7, 640, 10_000])
+def test_runs_cover_a_grid_once_and_grow_no_longer(count, n_jobs):
+    found = runs.cut(dict.fromkeys(range(count)), n_jobs)
+    sizes = [len(run) for run in found]
+    assert [number for run in found for number in run] == list(range(count))
+    assert sizes == sorted(sizes, reverse=True)
+    assert sizes[0] <= runs.LONGEST_RUN
+    assert min(count, n_jobs) <= len(found) <= 8 * n_jobs

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from math import ceil
 from typing import Any, NamedTuple
 
 from skeval._analysis.details import Record
@@ -41,7 +42,9 @@ from skeval._utils.typing import Array
 FAILURES = ValueError, ArithmeticError, LookupError
 LONGEST_RUN = 4096  # Each run starts afresh, so its caches stay small.
 _LARGEST_BATCH, _BATCH_CELLS = 256, 2**27
-_RUNS_PER_WORKER = 6  # Enough to even out specifications of unequal cost.
+# A run has the first share of a worker's part of what is left, which allows for unequal
+# costs, but at least the second share of its part of the whole.
+_NEXT_SHARE, _LAST_SHARE = 1 / 2, 1 / 24
 
 
 class Inputs(NamedTuple):
@@ -62,22 +65,22 @@ class Inputs(NamedTuple):
 Run = dict[int, Specification]
 
 
-def cut(
-    specifications: Run,
-    n_jobs: int | None,
-    verbose: int = 0,
-    longest: int = LONGEST_RUN,
-) -> list[Run]:
-    """Cut specifications into runs, finely enough for workers and a progress bar."""
-    workers, items = count_workers(n_jobs), list(specifications.items())
-    pieces = max(
-        workers * _RUNS_PER_WORKER if workers > 1 else 1,
-        PROGRESS_STEPS if verbose else 1,
-    )
-    return [
-        dict(items[part])
-        for part in blocks(len(items), min(-(-len(items) // pieces), longest))
-    ]
+def cut(specifications: Run, n_jobs: int | None, verbose: int = 0) -> list[Run]:
+    """Cut specifications into runs, finely enough for workers and a progress bar.
+
+    Workers get long runs first, which share most, and short ones last, so that they
+    finish together.
+    """
+    workers, left = count_workers(n_jobs), list(specifications.items())
+    longest = min(ceil(len(left) / (PROGRESS_STEPS if verbose else 1)), LONGEST_RUN)
+    shortest = ceil(len(left) / workers * _LAST_SHARE)
+    runs = []
+    while left:
+        share = ceil(len(left) / workers * (_NEXT_SHARE if workers > 1 else 1))
+        size = min(max(share, shortest), longest)
+        runs.append(dict(left[:size]))
+        del left[:size]
+    return runs
 
 
 @dataclass

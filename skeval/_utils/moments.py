@@ -5,7 +5,7 @@ import numpy as np
 from skeval._utils.linalg import blocks, dots
 from skeval._utils.typing import Array
 
-_BLOCK_ROWS = 1024  # Their products stay in the processor's cache.
+_BLOCK_ROWS = 512  # Their products stay in the processor's cache.
 
 
 class FourthMoments:
