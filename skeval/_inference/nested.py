@@ -89,10 +89,15 @@ class Nested:
         """Return one outcome's value for each hypothesis of each model."""
         return np.broadcast_to(values, self.estimates.shape)[outcome].ravel()
 
+    @property
+    def _loads(self) -> Array:
+        """The combinations of the wide columns that give the scaled loads."""
+        return self.rows / self.load_lengths[:, :, None] / self.n
+
     def _blocks(self) -> Iterator[tuple[Array, Array, Iterator[Array]]]:
         """Yield some rows' columns, their loads, and each outcome's residuals."""
         count, width, size = self.rows.shape
-        loads = (self.rows / self.load_lengths[:, :, None] / self.n).reshape(-1, size)
+        loads = self._loads.reshape(-1, size)
         ones = np.ones((*self.lengths.shape, 1))
         mixes = np.concatenate([self.unfitted, ones], 2) / self.lengths[:, :, None]
 
@@ -116,8 +121,7 @@ class Nested:
 
     def _moments_by_pairs(self) -> _Moments:
         """Take every model's moments from those of the wide columns and residuals."""
-        loads = self.rows / self.load_lengths[:, :, None] / self.n
-        c = np.concatenate([loads, np.zeros((*loads.shape[:2], 1))], axis=2)
+        c = np.concatenate([self._loads, np.zeros((*self.rows.shape[:2], 1))], axis=2)
         found = []
         for fit, unfitted, lengths in zip(
             self.fits, self.unfitted, self.lengths, strict=True
