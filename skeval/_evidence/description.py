@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from skeval._evidence.columns import KEYS, POOLED, choice_columns
-from skeval._evidence.findings import SIGNIFICANCE, Findings, columns_apart, label_codes
-from skeval._evidence.scales import mixed_units, scales
+from skeval._evidence.findings import SIGNIFICANCE, Findings, columns_apart
+from skeval._evidence.scales import changed_levels, mixed_units, scales
 from skeval._evidence.table import Table
 from skeval._text.phrases import clauses, series, texts
 from skeval._utils.notices import warn
@@ -58,19 +58,10 @@ class GridFindings(Findings):
         """Say for each finding why its units seem to be mixed, if they do."""
         return [mixed_units(self.rows.iloc[own]) for own in self.positions]
 
-    def changed_levels(self) -> str:
-        """Name the findings in which one column has several references or events."""
-        rows = self.rows.assign(at=self.finding_of).reset_index(drop=True)
-        names, found = self.names(), []
-        for label, column in ("reference", "treatment"), ("event", "outcome"):
-            known = rows.dropna(subset=["estimate", label])
-            levels = pd.Series(texts(known[label]), known.index, dtype=object)
-            pairs = [known["at"], label_codes(known[column])]
-            changes = levels.groupby(pairs).transform("nunique") > 1
-            for at, own in levels[changes].groupby(known["at"]):
-                options = series(map(repr, dict.fromkeys(own)), "or")
-                found.append(f"for {names[at]}, the {label} is {options}")
-        return clauses(found)
+    def changed_levels(self) -> list[str]:
+        """Say for each finding how its reference or its event changes, if it does."""
+        changes = changed_levels(self.rows, self.finding_of)
+        return [changes.get(at, "") for at in range(len(self))]
 
     def as_table(self, frame: pd.DataFrame, title: str, notes: list[str]) -> Table:
         """Add a title, and notes that start with the scale. Warn if that is mixed."""
@@ -86,7 +77,8 @@ class GridFindings(Findings):
                 "sizes. Name in by= the choices that change the scale.",
                 SkevalWarning,
             )
-        if changed := self.changed_levels():
+        changes = zip(self.names(), self.changed_levels(), strict=True)
+        if changed := clauses(f"for {name}, {how}" for name, how in changes if how):
             first.append(f"Some estimates compare different levels: {changed}.")
             warn(
                 f"{first[-1]} Neither their signs nor their sizes can be compared. "

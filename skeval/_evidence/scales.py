@@ -81,3 +81,18 @@ def mixed_units(table: pd.DataFrame) -> str:
         f"their standard errors differ up to {max(factors.values()):,.0f}-fold with "
         f"the choice of {series(map(repr, factors))}"
     )
+
+
+def changed_levels(table: pd.DataFrame, groups: Array | int = 0) -> dict[int, str]:
+    """Describe each group in which one column has several references or events."""
+    rows = table.assign(at=groups).reset_index(drop=True)
+    found: dict[int, list[str]] = {}
+    for label, column in ("reference", "treatment"), ("event", "outcome"):
+        known = rows.dropna(subset=["estimate", label])
+        levels = pd.Series(texts(known[label]), known.index, dtype=object)
+        pairs = [known["at"], label_codes(known[column])]
+        changes = levels.groupby(pairs).transform("nunique") > 1
+        for at, own in levels[changes].groupby(known["at"]):
+            options = series(map(repr, dict.fromkeys(own)), "or")
+            found.setdefault(at, []).append(f"the {label} is {options}")
+    return {at: ", and ".join(parts) for at, parts in found.items()}

@@ -81,15 +81,20 @@ def _selected(findings: GridFindings, pooled: pd.DataFrame | None) -> Array:
 
 
 def forest_of_findings(
-    findings: GridFindings, pooled: pd.DataFrame | None, mixed: list[str]
+    findings: GridFindings, pooled: pd.DataFrame | None, reasons: dict[str, list[str]]
 ) -> dict[str, Any]:
-    """Return a forest with a row for each finding: the spread of its estimates."""
+    """Return a forest with a row for each finding: the spread of its estimates.
+
+    `reasons` has, for each obstacle to comparing estimates, a text for each finding.
+    """
     spread, table = distribution(findings), findings.overview.drop(columns="n_pooled")
     table = table.assign(**findings.spelt_out())
-    comparable = np.array([not reason for reason in mixed])
     for column, name in zip(ESTIMATES, ("median", "q05", "q95"), strict=True):
-        table[column] = spread[name].where(comparable)
-    table["status"] = table["status"].where(comparable, "mixed units")
+        table[column] = spread[name]
+    for obstacle, own in reasons.items():
+        blocked = np.array(own) != ""
+        table.loc[blocked, ESTIMATES] = np.nan
+        table.loc[blocked, "status"] = obstacle
     table["df"] = np.nan_to_num(findings.extreme("df", np.fmin))
     table["rejected"] = _selected(findings, pooled)
     # Different models can share a scale, as Poisson and negative binomial ones do.
@@ -111,7 +116,11 @@ def forest_of_findings(
 
 
 def explorer(
-    findings: GridFindings, columns: list[str], fit: Fit, mixed: list[str]
+    findings: GridFindings,
+    columns: list[str],
+    fit: Fit,
+    mixed: list[str],
+    changed: list[str],
 ) -> dict[str, Any]:
     """Return every specification's result and options, finding after finding."""
     order = np.concatenate(findings.positions)
@@ -129,10 +138,14 @@ def explorer(
     tests = [""] * len(findings) if fit.pooled is None else verdicts(fit.pooled)
     return {
         "findings": [
-            {"name": name, "size": len(own), "test": test, "mixed": reason}
-            for name, own, test, reason in zip(
-                findings.names(), findings.positions, tests, mixed, strict=True
-            )
+            {
+                "name": name,
+                "size": len(findings.positions[at]),
+                "test": tests[at],
+                "mixed": mixed[at],
+                "changed": changed[at],
+            }
+            for at, name in enumerate(findings.names())
         ],
         "first": int(np.argmax(_selected(findings, fit.pooled))),
         "choices": [

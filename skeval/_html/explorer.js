@@ -234,7 +234,7 @@ function makeExplorer(grid) {
   let all, choices, points, edges, current = -1;
 
   function pickFinding() {
-    const at = byId("finding").selectedIndex, { size, test, mixed } = grid.findings[at];
+    const at = byId("finding").selectedIndex, { size, test, mixed, changed } = grid.findings[at];
     const start = grid.findings.slice(0, at).reduce((sum, finding) => sum + finding.size, 0);
     all = Array.from({ length: size }, (_, offset) => start + offset);
     for (const choice of grid.choices) {
@@ -251,6 +251,8 @@ function makeExplorer(grid) {
     byId("test").textContent = test && `Over all its specifications: ${test}.`;
     byId("mixed").hidden = !mixed;
     byId("mixed").textContent = `As estimated, the units seem to be mixed: ${mixed}.`;
+    byId("changed").hidden = !changed;
+    byId("changed").textContent = `These estimates compare different levels: ${changed}. Neither their signs nor their sizes can be compared.`;
   }
 
   function draw() {

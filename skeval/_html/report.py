@@ -24,6 +24,12 @@ from skeval.plotting._fits import Fit, find_estimates, find_fit
 
 #: A table on the page stops after this many rows, and says so.
 MAX_ROWS = 500
+_INCOMPARABLE = {
+    "mixed units": "the estimates seem to be on different scales, as {}. Their signs "
+    "and p-values can be compared, but not their sizes",
+    "different levels": "the estimates compare different levels, as {}. Neither their "
+    "signs nor their sizes can be compared",
+}
 
 
 def _table(fit: Fit, rows: pd.DataFrame, title: str) -> str:
@@ -70,7 +76,7 @@ def _cautions(rows: pd.DataFrame, noun: str, details: Any) -> Iterator[dict[str,
 
 
 def _charts(fit: Fit) -> tuple[dict[str, Any], list[dict[str, str]]]:
-    """Return what the page draws, and a caution for each finding in mixed units."""
+    """Return what the page draws, and cautions on estimates that differ in kind."""
     rows = fit.results
     if "estimate" not in rows or "n_pooled" in rows:
         return {}, []
@@ -81,21 +87,24 @@ def _charts(fit: Fit) -> tuple[dict[str, Any], list[dict[str, str]]]:
         if fit.pooled is not None and len(findings) == len(rows):
             rows = rows.assign(rejected=fit.pooled.get("rejected", np.nan))
         return {"forest": forest(rows, fit.contrasts, fit.intervals)}, []
-    reasons = findings.mixed_units()
+    reasons = {
+        "mixed units": findings.mixed_units(),
+        "different levels": findings.changed_levels(),
+    }
     cautions = [
         {
-            "name": "mixed units",
+            "name": kind,
             "count": "1 finding",
             "where": name,
-            "text": f"the estimates seem to be on different scales, as {reason}. Their "
-            "signs and p-values can be compared, but not their sizes",
+            "text": _INCOMPARABLE[kind].format(reason),
         }
-        for name, reason in zip(findings.names(), reasons, strict=True)
+        for kind, own in reasons.items()
+        for name, reason in zip(findings.names(), own, strict=True)
         if reason
     ]
     charts = {
         "forest": forest_of_findings(findings, fit.pooled, reasons),
-        "explorer": explorer(findings, columns, fit, reasons),
+        "explorer": explorer(findings, columns, fit, *reasons.values()),
     }
     return charts, cautions
 

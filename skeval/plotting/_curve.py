@@ -25,7 +25,7 @@ class SpecificationCurveDisplay(EstimatesDisplay):
     """The estimates of a multiverse in order, above the choices that gave them.
 
     Of more than 250, neighbours are drawn in groups. It warns if the estimates seem
-    to be in different units.
+    to be in different units, or compare different levels.
 
     Parameters
     ----------

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeval._evidence.scales import mixed_units, scales
+from skeval._evidence.scales import changed_levels, mixed_units, scales
 from skeval._text.phrases import counted, texts
 from skeval._utils.checks import check_values, listing
 from skeval._utils.notices import warn
@@ -55,6 +55,13 @@ def _spreads(table: pd.DataFrame, standardize: Any) -> Array:
 
 def rescaled(table: pd.DataFrame, standardize: Any) -> tuple[pd.DataFrame, str, bool]:
     """Return the rows to draw, the name of their axis, and whether it shows ratios."""
+    for change in changed_levels(table).values():  # No change of scale mends this.
+        warn(
+            f"The estimates on this curve compare different levels: {change}. Neither "
+            "their signs nor their sizes can be compared. Pass the rows of one level "
+            "to the display's constructor.",
+            SkevalWarning,
+        )
     if standardize is True:
         if not ((errors := numbers(table, "std_error")) > 0).any():
             raise InputError("standardize=True needs the column 'std_error'.")

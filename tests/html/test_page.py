@@ -217,6 +217,32 @@ def test_mixed_units_are_a_caution_and_have_no_median(tmp_path):
     }
 
 
+@pytest.fixture(scope="module")
+def two_references():
+    level = np.resize(list("abc"), len(X))
+    data = X.assign(level=level, no_a=level != "a", no_c=level != "c")
+    tester = EValueTester(treatments=["level", "x"])
+    return Multiverse(tester, {"subset": ["no_c", "no_a"]}).fit(data, Y["gaussian"])
+
+
+def test_different_levels_are_a_caution_and_have_no_median(two_references, tmp_path):
+    text, data = contents(two_references, tmp_path)
+    assert text.count("Different levels</strong> (1 finding)") == 1
+    assert "the reference is &#39;a&#39; or &#39;b&#39;" in text
+    (panel,) = data["forest"]["panels"]
+    assert panel["notes"] == {"0": "different levels"}
+    median = two_references.results_.query("treatment == 'x'")["estimate"].median()
+    assert panel["values"][0] == [None, pytest.approx(median, rel=1e-4)]
+
+
+def test_the_explorer_says_which_finding_has_different_levels(visit, two_references):
+    page = visit(two_references)
+    assert page.is_visible("#changed")
+    assert "the reference is 'a' or 'b'" in page.text_content("#changed")
+    page.select_option("#finding", label="gaussian ~ x")
+    assert page.is_hidden("#changed")
+
+
 def test_loaded_evidence_gives_the_same_page(pooled, tmp_path):
     pooled[0].evidence_.save(tmp_path / "evidence.csv")
     loaded = Evidence.load(tmp_path / "evidence.csv")

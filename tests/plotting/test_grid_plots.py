@@ -102,6 +102,22 @@ def test_mixed_units_warn_until_they_are_standardized():
     ).plot()
 
 
+@pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.parametrize(
+    ("label", "column"), [("reference", "treatment"), ("event", "outcome")]
+)
+def test_the_curve_warns_of_estimates_that_compare_different_levels(
+    label, column, standardize
+):
+    table = table_of([1, -1, np.nan], treatment="x", std_error=0.2)
+    table[label] = ["a", "b", "c"]  # The last has no estimate, and so is not drawn.
+    with pytest.warns(SkevalWarning, match=f"the {label} is 'a' or 'b'. Neither"):
+        SpecificationCurveDisplay(table).plot(standardize=standardize)
+    # Each column may have a level of its own.
+    table[column] = ["u", "v", "v"]
+    SpecificationCurveDisplay(table).plot(standardize=standardize)
+
+
 def test_marginal_effects_are_no_ratios():
     table = table_of(
         [1, 0.2], treatment="x", effect=["average", "marginal"], link="logit"
