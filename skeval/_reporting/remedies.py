@@ -210,7 +210,13 @@ _REMEDIES: dict[Status | Caution, tuple[Remedy, ...]] = {
         lambda _: "use larger batches, or fit all the rows at once",
         lambda _: "use family='gaussian' with test='small_sample'",
     ),
-    Status.FIT_FAILED: (_default_link,),
+    Status.FIT_FAILED: (
+        _default_link,
+        _if(
+            lambda f: f.flexible and f.controls,
+            "use adjustment='linear', if the controls need no splines",
+        ),
+    ),
     Status.LEARNER_FAILED: (lambda _: "mend it, or use the default",),
     Status.TREATMENT_PREDICTED: (lambda _: "remove the control that leaks it",),
     Caution.FEW_EVENTS: (_better_test, _FEWER_CONTROLS, _if(lambda f: f.joint, _APART)),

@@ -40,12 +40,15 @@ D["sure"] = rng.random(N) < np.clip(0.5 + 0.5 * D["x"], 0, 1)
 D["grade"] = pd.Categorical(rng.integers(4, size=N), ordered=True)
 D["class"] = np.where(row % 80 == 79, "odd", np.array(list("ABC"))[row // 2 % 3])
 D["time"] = rng.exponential(size=N)
+D["square"] = D["b"] ** 2
+# Four events, all at one end of a control, which a spline nearly separates.
+D["extreme"] = D["c"].rank(ascending=False).isin([2, 4, 6, 8])
 HALVES = hadamard(8)[1 + D["stratum"] % 7] * (-1) ** D[["psu"]].to_numpy()
 REPLICATES = [f"rep{k}" for k in range(8)]
 D[REPLICATES] = (1 + HALVES / 2) * D[["weight"]].to_numpy()
 FAY = skeval.ReplicateWeights("weight", REPLICATES, method="fay", rho=0.5)
 SMALL, APART, MANY = {"test": "small_sample"}, {"joint": False}, list("abcdefgh")
-LEARNED = CrossFit(Ridge(), cv=2)
+LEARNED, FLEXIBLE = CrossFit(Ridge(), cv=2), {"adjustment": "flexible"}
 
 
 def heard(estimator, X, y):
@@ -271,6 +274,32 @@ CASES = [
         "treatment_predicted",
         {"treatments": "sum", "controls": ["a", "b"], "adjustment": LEARNED},
         {"leaks": {"controls": "a"}},
+    ),
+    (
+        "fit_failed",
+        FLEXIBLE | {"y": "extreme", "controls": "c"},
+        {"adjustment='linear'": {"adjustment": "linear"}},
+    ),
+    (
+        "fit_failed",
+        FLEXIBLE | {"y": "noisy", "link": "inverse"},  # It has no controls.
+        {"link='identity'": {"link": "identity"}},
+    ),
+    (
+        "fit_failed",
+        {"y": "noisy", "link": "inverse", "controls": "half"},
+        {"link='identity'": {"link": "identity"}},
+    ),
+    (
+        "several_peaks",
+        {"y": "square", "treatments": "b", "link": "log"},
+        {"link='identity'": {"link": "identity"}},
+    ),
+    (
+        "several_peaks",
+        {"y": "cost", "treatments": "b", "family": "inverse_gaussian"}
+        | {"subset": "few", "data": {"few": row < 20}},
+        {"link='inverse'": {"link": "inverse"}},
     ),
     (
         "learner_failed",
