@@ -88,14 +88,6 @@ class Dataset:
     scenarios: Mapping[Hashable, Scenarios] | None = None
 
 
-@dataclass(frozen=True)
-class AllOf:
-    """A tester's own subset, with the further subsets that a grid's choices add."""
-
-    base: Any
-    extras: tuple[Any, ...]
-
-
 def call_subset(rule: Rule, X: pd.DataFrame) -> pd.Series:
     """Apply the user's rule for which rows to use."""
     try:

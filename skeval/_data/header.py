@@ -191,6 +191,9 @@ class Header:
                 self.parts.add(at)
             self.roles.append(role)
             self.names.append(real_label(frame, name) if texts[at] else self.labels[at])
+        self.prefixed = {at: role for at, role in enumerate(self.roles) if role}
+        #: The assignments that have been made, by role and then by name.
+        self.assigned: dict[str, dict[str, Any]] = {}
         self._values: dict[int, Any] = {}
         self.by_label = any(map(_is_integer, self.names))
 

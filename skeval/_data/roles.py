@@ -43,7 +43,7 @@ class Assignment(NamedTuple):
 
 @dataclass(frozen=True)
 class Appended:
-    """A role's columns, with those that a grid's choices add.
+    """A role's columns, with those that a grid's choices add. Subsets all apply.
 
     A `base` of None stands for the columns that have the role's prefix.
     """
@@ -109,6 +109,17 @@ def _at(
     return found
 
 
+def _by_name(header: Header, names: Sequence[str], role: str) -> list[Assignment]:
+    """Assign columns by name. A grid names the same few in every specification."""
+    known = header.assigned.setdefault(role, {})
+    found = []
+    for name in names:
+        if name not in known:
+            known[name] = _at(header, header.locate(name, ROLES[role]), role)
+        found += known[name]
+    return list(dict.fromkeys(found))
+
+
 def is_plain(spec: Any) -> bool:
     """Say whether an argument only picks columns, with no Terms and no dict."""
     others = (item for item in as_items(spec) if not isinstance(item, str))
@@ -159,10 +170,13 @@ def _distinct(assignments: list[Assignment]) -> list[Assignment]:
 
 def resolve(header: Header, spec: Any, role: str) -> list[Assignment]:
     """Assign what one role's argument names."""
+    names = spec if isinstance(spec, list) else [spec]
+    if set(map(type, names)) <= {str} and not header.parts:
+        return _by_name(header, names, role)
     found: list[Assignment] = []
     if isinstance(spec, Appended):
         if spec.base is None:
-            prefixed = [at for at, own in enumerate(header.roles) if own == role]
+            prefixed = [at for at, own in header.prefixed.items() if own == role]
             found += _at(header, prefixed, role, by_label=True)
         for part in (spec.base, *spec.extras):
             found += [] if part is None else resolve(header, part, role)
@@ -196,11 +210,12 @@ def _from_prefixes(
     header: Header, given: Mapping[str, Any], chosen: list[Assignment]
 ) -> list[Assignment]:
     """Assign the prefixed columns whose role no argument has replaced."""
+    left = {at: role for at, role in header.prefixed.items() if role not in given}
+    if not left:
+        return []
     taken = {at: c.role for c in chosen for at in c.positions}
     kept: dict[str, list[int]] = {}
-    for at, role in enumerate(header.roles):
-        if role is None or given.get(role) is not None:
-            continue
+    for at, role in left.items():
         if at not in taken or _keeps_prefix(role, taken[at]):
             kept.setdefault(role, []).append(at)
     return [c for role in kept for c in _at(header, kept[role], role, by_label=True)]
@@ -211,7 +226,7 @@ def _warn_of_doubtful_prefixes(
 ) -> None:
     """Say what became of a prefix that may not be meant, unless arguments settle it."""
     for at, (role, stands) in header.doubtful.items():
-        if given.get(role) is None and all(at not in c.positions for c in chosen):
+        if role not in given and all(at not in c.positions for c in chosen):
             label, argument = header.columns[at], ROLES[role]
             warn(
                 f"The step that made {label!r} is named like the role {role}, and the "
@@ -234,14 +249,28 @@ def _unused(header: Header, chosen: list[Assignment]) -> list[int]:
 
 
 def _check_counts(assignments: list[Assignment]) -> None:
-    if all(column.role != "treatment" for column in assignments):
+    roles = {column.role for column in assignments}
+    if "treatment" not in roles:
         raise InputError("There are no treatments. Name at least one column of X.")
+    if roles.isdisjoint(_MAX_COLUMNS_BY_ROLE):
+        return
     limited = [column for column in assignments if column.role in _MAX_COLUMNS_BY_ROLE]
     for role, outcome in dict.fromkeys((c.role, c.outcome) for c in limited):
         names = [c.name for c in of_outcome(limited, outcome) if c.role == role]
         if len(names) > (most := _MAX_COLUMNS_BY_ROLE[role]):
             allowed = "one column" if most == 1 else "one column, or two"
             raise InputError(f"{ROLES[role]} takes {allowed}; got {listing(names)}.")
+
+
+def _told_apart(header: Header, assignments: list[Assignment]) -> list[Assignment]:
+    """Name columns with their prefixes, where two steps have put out one name."""
+    uses = Counter((c.role, c.name, c.outcome) for c in assignments)
+    return [
+        c._replace(name=header.columns[c.positions[0]])
+        if uses[c.role, c.name, c.outcome] > 1 and c.positions
+        else c
+        for c in assignments
+    ]
 
 
 def assign_roles(
@@ -252,18 +281,14 @@ def assign_roles(
     An argument replaces the prefixes of its role. The flag says whether the
     treatments were named, rather than being whatever was left over.
     """
-    found = [
-        column
-        for role, spec in given.items()
-        if spec is not None
-        for column in resolve(header, spec, role)
-    ]
+    given = {role: spec for role, spec in given.items() if spec is not None}
+    found = [c for role, spec in given.items() for c in resolve(header, spec, role)]
     _warn_of_doubtful_prefixes(header, given, found)
     found += _from_prefixes(header, given, found)
-    named = given.get("treatment") is not None or "treatment" in header.roles
+    named = "treatment" in given or "treatment" in header.roles
     if not named:
         found += _at(header, _unused(header, found), "treatment")
-    elif given.get("treatment") is None and all("__" in str(c) for c in header.columns):
+    elif "treatment" not in given and all("__" in str(c) for c in header.columns):
         unused = _unused(header, found)
         unsplit = [at for at in unused if header.columns[at] == header.names[at]]
         if strays := [header.columns[at] for at in unsplit]:
@@ -272,13 +297,8 @@ def assign_roles(
                 f"for a role, and are ignored. Use one of {list(ROLES)}.",
                 RoleWarning,
             )
-    check_one_role(found)
+    repeats = len({column.name for column in found}) < len(found)
+    if repeats:
+        check_one_role(found)
     _check_counts(found)
-    # Two steps may put out one name. Their prefixes then tell them apart.
-    uses = Counter((c.role, c.name, c.outcome) for c in found)
-    return [
-        c._replace(name=header.columns[c.positions[0]])
-        if uses[c.role, c.name, c.outcome] > 1 and c.positions
-        else c
-        for c in found
-    ], named
+    return _told_apart(header, found) if repeats else found, named

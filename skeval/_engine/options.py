@@ -8,10 +8,10 @@ import pandas as pd
 from skeval._adjustment.base import Adjustment
 from skeval._adjustment.flexible import Flexible
 from skeval._data.columns import MAX_LEVELS
-from skeval._data.dataset import AllOf, check_complete
+from skeval._data.dataset import check_complete
 from skeval._data.header import ROLES, Header
 from skeval._data.hypotheses import EFFECTS
-from skeval._data.roles import Assignment, assign_roles
+from skeval._data.roles import Appended, Assignment, assign_roles
 from skeval._engine.details import warn_of_lost_rows, warn_of_missing_margins
 from skeval._engine.plan import Plan
 from skeval._engine.reading import Reader
@@ -35,7 +35,7 @@ _ADJUSTMENTS = {"linear": Adjustment(), "flexible": Flexible()}
 def find_roles(tester: Any, header: Header) -> tuple[list[Assignment], bool]:
     """Assign the columns, and say whether the treatments were named."""
     given = {role: getattr(tester, argument) for role, argument in ROLES.items()}
-    if isinstance(given["subset"], AllOf):
+    if isinstance(given["subset"], Appended):
         given["subset"] = given["subset"].base
     if callable(given["subset"]):
         given["subset"] = None
@@ -44,7 +44,7 @@ def find_roles(tester: Any, header: Header) -> tuple[list[Assignment], bool]:
 
 def other_subsets(subset: Any) -> list[Any]:
     """Return the subsets that `find_roles` does not give as a column's role."""
-    if isinstance(subset, AllOf):
+    if isinstance(subset, Appended):
         return [*other_subsets(subset.base), *subset.extras]
     return [subset] if callable(subset) else []
 

@@ -4,7 +4,7 @@ import re
 import weakref
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ _DERIVED_CELLS = 2**24  # of columns made from one subset's, such as splines
 # Beyond this, float64 no longer counts rows exactly.
 _MAX_TOTAL_FREQUENCY = 2.0**53
 _NUMERIC_ROLES = "treatment", "control"
+_SURVEY_ROLES = "weight", "frequency", "cluster", "stratum", "replicate"
 EMPTY_SUBSET = "subset selects no rows. It must be True for rows to use."
 #: The arguments of `fit` that give a role without a column.
 METADATA = {"sample_weight": "weight", "groups": "cluster"}
@@ -97,6 +98,7 @@ class _Subset:
         self.keep, self.whole = keep, bool(keep.all())
         self.rows = slice(None) if self.whole else keep
         self.known: dict[Hashable, Any] = {}
+        self._columns: dict[Assignment, Column] = {}
         self.derived = Recent(_DERIVED_CELLS)
 
     def once(self, key: Hashable, make: Callable[[], Any]) -> Any:
@@ -126,9 +128,14 @@ class _Subset:
         return found
 
     def column(self, column: Assignment, roles: Sequence[Assignment] = ()) -> Column:
-        expansion = plan_expansion(column, roles, self.reader.header, self.rows)
-        key = column._replace(outcome=None), expansion and expansion.full
-        return self.once(key, lambda: self._read(column, expansion))
+        # How a product is coded depends on the other roles, so it is planned each time.
+        if column not in self._columns or len(column.factors) > 1:
+            expansion = plan_expansion(column, roles, self.reader.header, self.rows)
+            key = column._replace(outcome=None), expansion and expansion.full
+            self._columns[column] = self.once(
+                key, lambda: self._read(column, expansion)
+            )
+        return self._columns[column]
 
     def outcome(
         self,
@@ -231,47 +238,46 @@ class Reader:
                         "Name the treatments and controls without it."
                     )
 
-    def _subset(self, subsets: tuple[Any, ...]) -> _Subset:
-        """Return the rows that pass some rules and some columns, by position."""
+    def _passes(self, part: Any) -> Array:
+        """Mark the rows that pass a rule, or the column at a position."""
+        if not callable(part):
+            return _read_subset(self.header.values(part), self.header.names[part])
 
-        def apply(rule: Any) -> tuple[Array, Any]:
-            return _read_subset(call_subset(rule, self.X), "subset"), rule
+        def apply() -> tuple[Array, Any]:
+            return _read_subset(call_subset(part, self.X), "subset"), part
+
+        return self._masks.get(id(part), apply)[0]
+
+    def _subset(self, *parts: Any) -> _Subset:
+        """Return the rows that pass some rules and some columns, by position."""
 
         def make() -> tuple[_Subset, Any]:
             keep = np.ones(len(self.X), dtype=bool)
-            for own in subsets:
-                if callable(own):
-                    keep &= self._masks.get(id(own), partial(apply, own))[0]
-                else:
-                    keep &= _read_subset(
-                        self.header.values(own), self.header.names[own]
-                    )
+            for part in parts:
+                keep &= self._passes(part)
             if not keep.any():
                 raise InputError(EMPTY_SUBSET)
-            return _Subset(self, keep), subsets
+            return _Subset(self, keep), parts
 
-        key = tuple(("rule", id(own)) if callable(own) else own for own in subsets)
+        key = tuple([("rule", id(own)) if callable(own) else own for own in parts])
         return self._subsets.get(key, make)[0]
 
     def _clusters(self, subset: _Subset, column: Assignment) -> Column:
         """Read cluster labels on every row, so that all subsets number them alike."""
         try:
-            return self._subset(()).column(column)
+            return self._subset().column(column)
         except InputError:  # The fault may be outside the subset, and so be none.
             values = np.full(len(self.X), np.nan)
             values[subset.keep] = subset.column(column).values
             return Column(column.name, values)
 
-    def _survey(
-        self, subset: _Subset, by_role: Mapping[str, list[Assignment]]
-    ) -> Survey:
-        roles = "weight", "frequency", "cluster", "stratum", "replicate"
-        columns = [tuple(by_role.get(role, ())) for role in roles]
+    def _survey(self, subset: _Subset, roles: Sequence[Assignment]) -> Survey:
+        columns = [tuple(c for c in roles if c.role == role) for role in _SURVEY_ROLES]
 
         def make() -> Survey:
             weights, frequencies, clusters, strata, replicates = columns
             # A subset of a stratified sample is a domain: its design is the whole's.
-            whole = self._subset(()) if strata else subset
+            whole = self._subset() if strata else subset
             return Survey.read(
                 subset.keep,
                 next(map(subset.column, weights), None),
@@ -282,6 +288,46 @@ class Reader:
             )
 
         return subset.once(("survey", *columns), make)
+
+    def _read_rest(
+        self,
+        subset: _Subset,
+        roles: list[Assignment],
+        chosen: list[int],
+        family: Any,
+        link: Any,
+    ) -> dict[str, Any]:
+        """Read the fields of a `Dataset` other than its treatments and controls."""
+        by_use: dict[tuple[str, Hashable], list[Assignment]] = {}
+        for column in roles:
+            by_use.setdefault((column.role, column.outcome), []).append(column)
+            if column.outcome is not None and column.outcome not in self.outcome_names:
+                names, argument = self.outcome_names, ROLES[column.role]
+                raise unknown_name(column.outcome, names, argument, "an outcome")
+
+        def read(role: str, outcome: Hashable | None = None) -> tuple[Column, ...]:
+            own = by_use.get((role, outcome))
+            return tuple(subset.column(column, roles) for column in own) if own else ()
+
+        survey = self._survey(subset, roles)
+        families = self._by_outcome(family, "family")
+        links = self._by_outcome(link, "link")
+
+        def outcome(at: int) -> Outcome:
+            name = self.outcome_names[at]
+            durations = read("duration") + read("duration", name)
+            model = families[at], links[at], survey.frequencies
+            return subset.outcome(at, *model, durations, read("control", name))
+
+        groups = read("subgroup")
+        return {
+            "outcomes": [outcome(at) for at in chosen],
+            "subgroups": subset.once(("crossed", groups), lambda: cross(groups)),
+            "offset": next(iter(read("offset")), None),
+            "fixed_effects": read("fixed"),
+            "survey": survey,
+            "cache": subset.derived,
+        }
 
     def read(
         self,
@@ -295,41 +341,28 @@ class Reader:
         """Read one specification. Rows outside its subset are never looked at."""
         chosen = self.find_outcomes(outcomes)
         self._check_apart(roles, chosen)
-        by_role: dict[str, list[Assignment]] = {}
-        for column in roles:
-            by_role.setdefault(column.role, []).append(column)
-            if column.outcome is not None and column.outcome not in self.outcome_names:
-                names, argument = self.outcome_names, ROLES[column.role]
-                raise unknown_name(column.outcome, names, argument, "an outcome")
-        rules = [own for own in subsets if callable(own)]
-        named = [self.header.find(s, "subset") for s in subsets if not callable(s)]
-        named += [list(column.positions) for column in by_role.get("subset", ())]
-        subset = self._subset((*rules, *(at for own in named for at in own)))
+        parts = [at for c in roles if c.role == "subset" for at in c.positions]
+        for own in subsets:
+            parts += [own] if callable(own) else self.header.find(own, "subset")
+        subset = self._subset(*parts)
 
-        def read(role: str, outcome: Hashable | None = None) -> tuple[Column, ...]:
-            own = (c for c in by_role.get(role, ()) if c.outcome == outcome)
-            return tuple(subset.column(column, roles) for column in own)
+        def read_rest() -> tuple[dict[str, Any], Any, Any]:
+            return self._read_rest(subset, roles, chosen, family, link), family, link
 
-        survey = self._survey(subset, by_role)
-        families = self._by_outcome(family, "family")
-        links = self._by_outcome(link, "link")
-
-        def outcome(at: int) -> Outcome:
-            name = self.outcome_names[at]
-            durations = (*read("duration"), *read("duration", name))
-            model = families[at], links[at], survey.frequencies
-            return subset.outcome(at, *model, durations, read("control", name))
-
-        groups = read("subgroup")
-        written = (c for c in by_role.get("control", ()) if c.written)
+        # A grid mostly varies the treatments and the shared controls. The rest depends
+        # on those only where an outcome has a term among its own controls.
+        others = [
+            c for c in roles if c.role not in _NUMERIC_ROLES or c.outcome is not None
+        ]
+        relevant = roles if any(column.term for column in others) else others
+        key = tuple(relevant), tuple(chosen), id(family), id(link)
+        rest = subset.once(key, read_rest)[0]
+        controls = [c for c in roles if c.role == "control"]
         return Dataset(
-            [outcome(at) for at in chosen],
-            list(read("treatment")),
-            list(read("control")),
-            subset.once(("crossed", groups), lambda: cross(groups)),
-            next(iter(read("offset")), None),
-            read("fixed"),
-            survey,
-            frozenset(subset.column(column, roles) for column in written),
-            subset.derived,
+            treatments=[
+                subset.column(c, roles) for c in roles if c.role == "treatment"
+            ],
+            controls=[subset.column(c, roles) for c in controls if c.outcome is None],
+            written=frozenset([subset.column(c, roles) for c in controls if c.written]),
+            **rest,
         )

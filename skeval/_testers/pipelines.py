@@ -12,7 +12,6 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from skeval._data.dataset import AllOf
 from skeval._data.frames import own_copy, shape_of
 from skeval._data.header import ROLES
 from skeval._data.make_roles import ColumnTransformer, computed_subset, treatments_of
@@ -69,8 +68,9 @@ def _set_tester(tester: Any, values: Mapping[str, Any]) -> SingleTester:
     plain = isinstance(tester, SingleTester) and not tester._is_subclassed()
     kind: type = type(tester)
     if plain and _parameters(kind).issuperset(values):
-        own = copy.copy(tester)  # A clone would cost more than a small model's fit.
-        own.__dict__.update(values)
+        # A clone would cost more than a small model's fit, and copy.copy a good part.
+        own: SingleTester = object.__new__(kind)
+        own.__dict__.update(vars(tester), **values)
         return own
     return _configure(final_tester(tester), values)
 
@@ -86,8 +86,7 @@ def _append(tester: SingleTester, specification: Specification, path: str) -> No
             )
         extras.setdefault(own, []).append(value)
     for name, values in extras.items():
-        kind = AllOf if name == "subset" else Appended
-        setattr(tester, name, kind(getattr(tester, name), tuple(values)))
+        setattr(tester, name, Appended(getattr(tester, name), tuple(values)))
 
 
 class _Step(NamedTuple):
@@ -113,7 +112,7 @@ class Inputs(NamedTuple):
 def _check_none(specification: Specification, reader: Reader) -> None:
     """Refuse None for a role that has prefixes, where it would change nothing."""
     unset = {k.rpartition("__")[2] for k, v in specification.sets.items() if v is None}
-    for role in filter(None, reader.header.roles if unset else ()):
+    for role in reader.header.prefixed.values() if unset else ():
         if role not in ("treatment", "subset") and ROLES[role] in unset:
             raise GridError(
                 f"None for {ROLES[role]} in the grid would still use the {role}__ "

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 from helpers import assert_same, results, survey
 
-from skeval import Choice, EValueTester, Multiverse, make_analysis, make_roles
+from skeval import Choice, EValueTester, Multiverse, Terms, make_analysis, make_roles
 from skeval.exceptions import InputError
 
 X, Y = survey(200)
@@ -51,6 +51,14 @@ def test_make_roles_and_grids_take_them():
     grid = {"baseline": Choice({"without": {}, "with": {"controls": BASELINES}})}
     table = Multiverse(EValueTester(treatments="x", controls="age"), grid).fit(X, Y)
     assert_same(table.results_[2:], one_by_one())
+
+
+def test_an_own_product_is_coded_for_each_specifications_shared_controls():
+    own = {"gaussian": Terms("region:age")}
+    sets = [["age", own], [own]]  # Without age, each region needs its own slope.
+    grid = Multiverse(EValueTester(treatments="x"), {"controls": sets}).fit(X, Y)
+    alone = [results(X, Y, treatments="x", controls=controls) for controls in sets]
+    assert_same(grid.results_, pd.concat(alone))
 
 
 def test_many_outcomes_equal_separate_fits():
