@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from skeval._families import resolve_family
+from skeval._families import UnknownFamily, resolve_family
 from skeval._inference.choose import is_corrected
 from skeval._models import model_of
 from skeval._text.phrases import texts
 from skeval._utils.codes import Caution, Status
-from skeval.exceptions import InputError
 
 # Surveys that number their clusters within each stratum have about this many at most.
 _LABELS_IN_A_STRATUM = 5
@@ -76,7 +75,7 @@ def _robust_test(facts: Facts) -> str:
 def _default_link(facts: Facts) -> str:
     try:
         link = resolve_family(facts.family).link_name
-    except InputError:  # It is no GLM, or it is the user's own.
+    except UnknownFamily:  # It is no GLM, or it is the user's own.
         return ""
     return "" if link == facts.link else f"use link={link!r}"
 

@@ -40,7 +40,7 @@ D["sure"] = rng.random(N) < np.clip(0.5 + 0.5 * D["x"], 0, 1)
 D["grade"] = pd.Categorical(rng.integers(4, size=N), ordered=True)
 D["class"] = np.where(row % 80 == 79, "odd", np.array(list("ABC"))[row // 2 % 3])
 D["time"] = rng.exponential(size=N)
-D["square"] = D["b"] ** 2
+D["square"], D["faint"] = D["b"] ** 2, np.where(D["top"], 1e-30, 1)
 # Four events, all at one end of a control, which a spline nearly separates.
 D["extreme"] = D["c"].rank(ascending=False).isin([2, 4, 6, 8])
 HALVES = hadamard(8)[1 + D["stratum"] % 7] * (-1) ** D[["psu"]].to_numpy()
@@ -49,6 +49,8 @@ D[REPLICATES] = (1 + HALVES / 2) * D[["weight"]].to_numpy()
 FAY = skeval.ReplicateWeights("weight", REPLICATES, method="fay", rho=0.5)
 SMALL, APART, MANY = {"test": "small_sample"}, {"joint": False}, list("abcdefgh")
 LEARNED, FLEXIBLE = CrossFit(Ridge(), cv=2), {"adjustment": "flexible"}
+IDENTITY = {"link='identity'": {"link": "identity"}}
+NO_WEIGHT = {"treatments": "top", "weights": "faint"}
 
 
 def heard(estimator, X, y):
@@ -280,21 +282,19 @@ CASES = [
         FLEXIBLE | {"y": "extreme", "controls": "c"},
         {"adjustment='linear'": {"adjustment": "linear"}},
     ),
+    ("fit_failed", FLEXIBLE | {"y": "noisy", "link": "inverse"}, IDENTITY),
+    ("fit_failed", {"y": "noisy", "link": "inverse", "controls": "half"}, IDENTITY),
+    # These are no GLMs, and have no other link to offer.
+    ("fit_failed", NO_WEIGHT | {"y": "grade", "family": "ordinal"}, {}),
+    ("fit_failed", NO_WEIGHT | {"y": "three"}, {}),
     (
         "fit_failed",
-        FLEXIBLE | {"y": "noisy", "link": "inverse"},  # It has no controls.
-        {"link='identity'": {"link": "identity"}},
+        SMALL
+        | {"y": "ill", "durations": "time", "treatments": "again"}
+        | {"data": {"again": D["time"]}},
+        {},
     ),
-    (
-        "fit_failed",
-        {"y": "noisy", "link": "inverse", "controls": "half"},
-        {"link='identity'": {"link": "identity"}},
-    ),
-    (
-        "several_peaks",
-        {"y": "square", "treatments": "b", "link": "log"},
-        {"link='identity'": {"link": "identity"}},
-    ),
+    ("several_peaks", {"y": "square", "treatments": "b", "link": "log"}, IDENTITY),
     (
         "several_peaks",
         {"y": "cost", "treatments": "b", "family": "inverse_gaussian"}
