@@ -86,6 +86,13 @@ class BaseSelector(KeepsColumns, BaseEstimator):
         `source` is the tester's output, or whatever else the table came from.
         """
 
+    def _decide(self, adjusted: Array) -> Decisions:
+        """Apply a rule that gives the least alpha at which it rejects each row."""
+        # A value on the threshold is rejected, whichever way it was rounded.
+        rejected = adjusted * SLACK <= self.alpha
+        highest = np.where(rejected, float(self.alpha), 1)
+        return {"rejected": rejected, "adjusted": np.minimum(adjusted, highest)}
+
     def fit(
         self,
         X: Any,
@@ -146,13 +153,10 @@ class BaseSelector(KeepsColumns, BaseEstimator):
             values = np.where(untested, blank, values)
 
         decisions = self._select(values, table, source)
+        if "adjusted" in decisions:
+            decisions["adjusted"][untested] = np.nan
         self.evidence_, self.rejected_ = evidence, decisions["rejected"]
         self.results_ = table.assign(**decisions)
-        if (adjusted := decisions.get("adjusted")) is not None:
-            # A value on the threshold is rejected, whichever way it was rounded.
-            on_threshold = (adjusted > alpha) & (adjusted * SLACK <= alpha)
-            adjusted = np.where(on_threshold, alpha, np.minimum(adjusted, 1))
-            self.results_["adjusted"] = np.where(untested, np.nan, adjusted)
         found = self.results_[self.rejected_]
         strength = f"log_{self._reads}" if evidence is not None else self._reads
         self.discoveries_ = found.sort_values(
@@ -178,8 +182,9 @@ class BaseSelector(KeepsColumns, BaseEstimator):
                 "be 1-D."
             )
         name = self._reads.replace("_", "-") + "s"
+        own = check_values(values, name, high=1 if name == "p-values" else np.inf)
         index = values.index if isinstance(values, pd.Series) else None
-        return pd.DataFrame({self._reads: check_values(values, name)}, index=index)
+        return pd.DataFrame({self._reads: own}, index=index)
 
     def _check_evidence(self, evidence: Evidence) -> None:
         """Warn if the e-values are bounded below what a lone discovery needs."""

@@ -10,8 +10,7 @@ from skeval._selectors.base import BaseSelector, Decisions
 from skeval._utils.notices import warn
 from skeval._utils.typing import Array
 from skeval.exceptions import InputError, SelectionWarning
-from skeval.procedures import closed_ebh, e_holm, ebh, refined_ebh
-from skeval.procedures._closed_ebh import is_reportable
+from skeval.procedures._closed_ebh import closed_ebh, is_reportable
 from skeval.procedures._holm import e_holm_adjusted
 from skeval.procedures._step_up import ebh_adjusted, refined_adjusted
 
@@ -35,7 +34,7 @@ class EBH(BaseSelector):
     """
 
     def _select(self, values: Array, table: pd.DataFrame, source: Any) -> Decisions:
-        return {"rejected": ebh(values, self.alpha), "adjusted": ebh_adjusted(values)}
+        return self._decide(ebh_adjusted(values))
 
 
 class RefinedEBH(BaseSelector):
@@ -57,10 +56,7 @@ class RefinedEBH(BaseSelector):
     """
 
     def _select(self, values: Array, table: pd.DataFrame, source: Any) -> Decisions:
-        return {
-            "rejected": refined_ebh(values, self.alpha),
-            "adjusted": refined_adjusted(values),
-        }
+        return self._decide(refined_adjusted(values))
 
 
 class EHolm(BaseSelector):
@@ -92,10 +88,7 @@ class EHolm(BaseSelector):
     _error_rate = "family-wise error rate"
 
     def _select(self, values: Array, table: pd.DataFrame, source: Any) -> Decisions:
-        return {
-            "rejected": e_holm(values, self.alpha),
-            "adjusted": e_holm_adjusted(values),
-        }
+        return self._decide(e_holm_adjusted(values))
 
 
 class ClosedEBH(BaseSelector):

@@ -18,7 +18,7 @@ from skeval.procedures import closed_by
 from skeval.procedures._conditional import conditional_e_values
 from skeval.procedures._max_t import max_t_adjusted
 from skeval.procedures._shrinkage import shrunk
-from skeval.procedures._step_up import SLACK, bh, bh_adjusted, by, harmonic
+from skeval.procedures._step_up import bh_adjusted, harmonic
 
 
 class BH(PValueSelector):
@@ -42,7 +42,7 @@ class BH(PValueSelector):
     _spends_alpha = True
 
     def _select(self, values: Array, table: pd.DataFrame, source: Any) -> Decisions:
-        return {"rejected": bh(values, self.alpha), "adjusted": bh_adjusted(values)}
+        return self._decide(bh_adjusted(values))
 
 
 class BY(PValueSelector):
@@ -64,10 +64,7 @@ class BY(PValueSelector):
     """
 
     def _select(self, values: Array, table: pd.DataFrame, source: Any) -> Decisions:
-        return {
-            "rejected": by(values, self.alpha),
-            "adjusted": bh_adjusted(values) * harmonic(len(values)),
-        }
+        return self._decide(bh_adjusted(values) * harmonic(len(values)))
 
 
 class ClosedBY(PValueSelector):
@@ -174,4 +171,4 @@ class MaxT(ScoreSelector):
         tested, adjusted = is_tested(table), np.ones(len(values))
         with released():
             adjusted[tested] = max_t_adjusted(shrunk(tests.subset(tested), n_units))
-        return {"rejected": adjusted * SLACK <= self.alpha, "adjusted": adjusted}
+        return self._decide(adjusted)
