@@ -23,8 +23,7 @@ from skeval.datasets import make_multiverse
 from skeval.procedures import adaptive_ebh, ebh
 from skeval.procedures._adaptive import adaptive_e_values
 from skeval.procedures._max_t import max_t_adjusted
-from skeval.procedures._scores import make_tests
-from skeval.procedures._shrinkage import shrunk
+from skeval.procedures._scores import make_tests, shrunk
 from skeval.procedures._step_up import bh
 
 ALPHA = 0.05
@@ -237,7 +236,7 @@ def pipeline(runs=500):
         for seed in range(runs):
             tester, X, y = make(seed)
             table = skeval.AdaptiveEBH(ALPHA, tester=tester).fit(X, y).results_
-            by_bh = bh(table["p_value"].fillna(1), ALPHA)
+            by_bh = bh(table["p_value"].fillna(1).to_numpy(), ALPHA)
             found.append([by_bh.any(), table["rejected"].any()])
         rates = pd.DataFrame(found).apply(with_error)
         print(f"| {name} | {' | '.join(rates)} |", flush=True)

@@ -13,7 +13,7 @@ from skeval._utils.notices import released
 from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 from skeval.procedures._adaptive import adaptive_e_values
-from skeval.procedures._shrinkage import shrunk
+from skeval.procedures._scores import shrunk
 
 
 class AdaptiveEBH(CalibratingSelector):

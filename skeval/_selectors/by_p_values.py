@@ -17,7 +17,7 @@ from skeval._utils.typing import Array
 from skeval.procedures import closed_by
 from skeval.procedures._conditional import conditional_e_values
 from skeval.procedures._max_t import max_t_adjusted
-from skeval.procedures._shrinkage import shrunk
+from skeval.procedures._scores import shrunk
 from skeval.procedures._step_up import bh_adjusted, harmonic
 
 

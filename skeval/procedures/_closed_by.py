@@ -11,8 +11,9 @@ The worst A of each size takes the largest p-values inside R and outside it.
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skeval._utils.checks import check_number, check_values
 from skeval._utils.typing import Array
-from skeval.procedures._step_up import SLACK, by, check_size, largest, read_p_values
+from skeval.procedures._step_up import SLACK, by, check_size, fill_missing, largest
 
 # Each of the K sizes of A takes a pass over the p-values, so time grows as K^2.
 MAX_TESTS = 50_000
@@ -69,7 +70,8 @@ def closed_by(values: ArrayLike, alpha: float = 0.05) -> Array:
     >>> closed_by([0.001, 0.002, 0.04])
     array([ True,  True,  True])
     """
-    p = read_p_values(values, alpha)
+    check_number(alpha, "alpha", 0, 1)
+    p = fill_missing(check_values(values, "p-values", high=1), 1.0)
     total = len(p)
     check_size(total, MAX_TESTS, "Closed BY")
     ascending = np.sort(p)

@@ -35,12 +35,6 @@ def capped(e: Array, alpha: float) -> Array:
     return np.minimum(e, 2 * len(e) / alpha)
 
 
-def read_p_values(values: ArrayLike, alpha: float) -> Array:
-    """Check p-values."""
-    check_number(alpha, "alpha", 0, 1)
-    return fill_missing(check_values(values, "p-values", high=1), 1.0)
-
-
 def check_size(
     size: int, limit: int, rule: str, instead: str = "ClosedEBH with NormalCalibrator"
 ) -> None:
@@ -62,11 +56,6 @@ def largest(values: Array, count: int) -> Array:
     return mask
 
 
-def _last_true(passed: Array) -> int:
-    """Count up to the last True."""
-    return int(np.flatnonzero(passed).max(initial=-1)) + 1
-
-
 def prefix_sums(values: Array) -> Array:
     """Return the sums of the first 0, 1, ... values, with little rounding error."""
     return np.append(0, np.cumsum(values, dtype=np.longdouble)).astype(float)
@@ -75,18 +64,6 @@ def prefix_sums(values: Array) -> Array:
 def harmonic(size: int) -> float:
     """Return 1 + 1/2 + ... + 1/size, and 1 for an empty family."""
     return float(np.sum(1 / np.arange(1, max(size, 1) + 1)))
-
-
-def bh(values: ArrayLike, alpha: float) -> Array:
-    """Select by Benjamini-Hochberg."""
-    p = read_p_values(values, alpha)
-    thresholds = alpha * np.arange(1, len(p) + 1) / (max(len(p), 1) * SLACK)
-    return largest(-p, _last_true(np.sort(p) <= thresholds))
-
-
-def by(p: Array, alpha: float) -> Array:
-    """Select by Benjamini-Yekutieli."""
-    return bh(p, alpha / harmonic(len(p)))
 
 
 def reciprocal(values: Array) -> Array:
@@ -105,6 +82,16 @@ def bh_adjusted(p: Array) -> Array:
     return adjusted
 
 
+def bh(p: Array, alpha: float) -> Array:
+    """Select by Benjamini-Hochberg."""
+    return bh_adjusted(p) * SLACK <= alpha
+
+
+def by(p: Array, alpha: float) -> Array:
+    """Select by Benjamini-Yekutieli."""
+    return bh(p, alpha / harmonic(len(p)))
+
+
 def ebh_adjusted(e: Array) -> Array:
     """Return the least level at which e-BH, which is BH on 1 / e, rejects each."""
     return bh_adjusted(reciprocal(e))
@@ -119,8 +106,9 @@ def refined_adjusted(e: Array) -> Array:
 
 
 def _ebh_count(descending: Array, threshold: float) -> int:
+    """Return the largest k with k e_[k] >= threshold, or else 0."""
     ranks = np.arange(1, len(descending) + 1)
-    return _last_true(ranks * descending >= threshold * SLACK)
+    return int(ranks[ranks * descending >= threshold * SLACK].max(initial=0))
 
 
 def refined_count(descending: Array, alpha: float) -> int:

@@ -19,8 +19,7 @@ from skeval.procedures._adaptive import (
     expected_share,
 )
 from skeval.procedures._paths import Path, bh_thresholds, select_between
-from skeval.procedures._scores import make_tests
-from skeval.procedures._shrinkage import shrunk
+from skeval.procedures._scores import make_tests, shrunk
 
 SINGLE, TIED = np.arange(10), np.array([0, 0, 0, 1, 2, 2, 3, 4, 5, 6])
 MIDPOINTS = (np.arange(2000) + 0.5) / 2000

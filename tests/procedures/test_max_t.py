@@ -15,8 +15,7 @@ from skeval.datasets import make_multiverse
 from skeval.exceptions import ApproximationWarning, InputError, StatusWarning
 from skeval.procedures import _max_t
 from skeval.procedures._max_t import max_t_adjusted
-from skeval.procedures._scores import make_tests
-from skeval.procedures._shrinkage import shrunk
+from skeval.procedures._scores import make_tests, shrunk
 
 
 def adjusted(z, correlation, groups=None):
