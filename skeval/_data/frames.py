@@ -1,11 +1,13 @@
 """Convert X and y from any container to pandas frames."""
 
+import re
 from collections.abc import Hashable
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from scipy import sparse
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
@@ -21,6 +23,10 @@ NO_INDEX = "skeval.no_index"
 FROM_SPARSE = "skeval.from_sparse"  # It marks a frame made from a sparse matrix.
 WRITTEN = "skeval.written"
 
+_ARROW_TABLES = pa.Table, pa.RecordBatch
+# Arrow keeps an unnamed index of pandas in such a column, which is no variable.
+_STORED_INDEX = re.compile(r"__index_level_\d+__")
+
 
 def is_polars(data: Any) -> bool:
     """Say whether this is a polars object, without importing polars."""
@@ -34,7 +40,7 @@ def is_dask(data: Any) -> bool:
 
 def has_names(data: Any) -> bool:
     """Say whether the columns have labels."""
-    return isinstance(data, pd.DataFrame) or is_polars(data)
+    return isinstance(data, (pd.DataFrame, *_ARROW_TABLES)) or is_polars(data)
 
 
 def _from_polars(column: Any) -> pd.Series:
@@ -51,6 +57,20 @@ def _from_polars(column: Any) -> pd.Series:
         return pd.Series(pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), gaps))
     nested = column.dtype.is_nested()
     return pd.Series(column.to_list() if nested else column.to_numpy())
+
+
+def _from_arrow(column: pa.Array | pa.ChunkedArray) -> pd.Series:
+    """Convert, keeping every digit of an integer, which a gap would make a float."""
+    has_gaps = pa.types.is_integer(column.type) and column.null_count
+    return column.to_pandas(types_mapper=pd.ArrowDtype if has_gaps else None)
+
+
+def _from_arrow_table(table: pa.Table | pa.RecordBatch) -> pd.DataFrame:
+    names = table.column_names
+    kept = [at for at, name in enumerate(names) if not _STORED_INDEX.fullmatch(name)]
+    frame = pd.DataFrame({at: _from_arrow(table.column(at)) for at in kept})
+    frame.columns = pd.Index([names[at] for at in kept])
+    return frame
 
 
 def _sparse_column(matrix: Any, part: slice, dtype: pd.SparseDtype) -> Any:
@@ -130,6 +150,10 @@ def as_frame(data: Any, name: str = "X") -> pd.DataFrame:
         )
     if name == "y" and (fields := survival_fields(data)):
         frame = pd.DataFrame({fields[0]: data[fields[0]]})
+    elif isinstance(data, _ARROW_TABLES):
+        frame = as_frame(_from_arrow_table(data), name)
+    elif name == "y" and isinstance(data, pa.Array | pa.ChunkedArray):
+        frame = _from_arrow(data).to_frame(name)
     elif not is_polars(data):
         frame = _from_array(data, name)
     elif hasattr(data, "collect"):
@@ -173,6 +197,7 @@ def real_label(frame: pd.DataFrame, text: Hashable) -> Hashable:
 
 def check_columns(estimator: Any, X: Any, reset: bool) -> None:
     """Record the names and number of columns, or compare them with those recorded."""
+    X = as_frame(X) if isinstance(X, _ARROW_TABLES) else X
     if isinstance(X, pd.DataFrame) and any(isinstance(c, str) for c in X.columns):
         X = with_text_labels(X)
     validate_data(estimator, X, reset=reset, skip_check_array=True)

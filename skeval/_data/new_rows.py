@@ -17,10 +17,13 @@ def with_fitted_columns(
     """Add, as missing, the columns that `fit` saw and that no prediction needs.
 
     `details` are those of the evidence. If X differs from the fitted columns in any
-    other way, it comes back as it is, for scikit-learn to name the difference.
+    other way, it keeps its columns, for scikit-learn to name the difference.
     """
     fitted = list(getattr(estimator, "feature_names_in_", ()))
-    if not (details and has_names(X) and set(X.columns) < set(fitted)):
+    if not (details and has_names(X)):
+        return X
+    X = as_frame(X)
+    if not set(X.columns) < set(fitted):
         return X
     names = Header(pd.DataFrame(columns=fitted)).names
     needed = {name for role in MODEL_ROLES for name in details.get(ROLES[role], ())}
@@ -29,4 +32,4 @@ def with_fitted_columns(
     absent = (own for own in zip(fitted, names, strict=True) if own[0] not in X.columns)
     if not all(map(needed.isdisjoint, absent)):
         return X
-    return as_frame(X).reindex(columns=fitted)
+    return X.reindex(columns=fitted)
