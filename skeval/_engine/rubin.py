@@ -32,6 +32,9 @@ _LEAST_SHARE = 1e-4  # of the variance that is between imputations, as in mice
 _SAME = 1e-9  # Statistics that agree this well come from the same rows.
 _AVERAGED = "estimate", "standardized", "n_obs", "n_events", "n_clusters"
 _MEANING = "family", "link", "event", "reference"
+_TREATMENT_KEY = (
+    3  # A key starts with the specification, the outcome and the treatment.
+)
 
 
 def barnard_rubin(m: int, increase: Array, complete: Array | float) -> Array:
@@ -92,6 +95,11 @@ def _keys(table: pd.DataFrame, *more: str) -> list[tuple[Any, ...]]:
     return list(map(row_key, numbers, labels))
 
 
+def _levels_compared(contrasts: pd.DataFrame) -> set[tuple[Any, Any]]:
+    """List each factor with its other levels. Results name only its reference."""
+    return {(key[:_TREATMENT_KEY], key[-1]) for key in _keys(contrasts, "level")}
+
+
 def _usual_cautions(cells: Sequence[str]) -> str:
     """Return the cautions of at least half of the imputations."""
     counts = Counter(" ".join(cells).split())
@@ -103,8 +111,12 @@ class Imputed:
     """The evidence of each imputation, and the pooled `table` and `coefficients`."""
 
     def __init__(
-        self, each: Sequence[Evidence], calibrations: Sequence[Calibration]
+        self,
+        each: Sequence[Evidence],
+        contrasts: Sequence[pd.DataFrame],
+        calibrations: Sequence[Calibration],
     ) -> None:
+        self.contrast_tables = contrasts
         self.count, self.each = len(each), each if len(each) > 1 else [*each, *each]
         self.tables = [evidence.results for evidence in self.each]
         self.table, self.keys = self.tables[0].copy(), _keys(self.tables[0])
@@ -156,6 +168,16 @@ class Imputed:
                 self.coefficients.append(parts[0] | pooled)
                 yield row, wald_form(mean, total) / k, increase, df
 
+    def _agree(self) -> Array:
+        """Mark the rows whose estimates mean the same in every imputation."""
+        first, *others = map(_levels_compared, self.contrast_tables)
+        differ = {key for own in others for key, _ in first ^ own}
+        agree = np.array([key[:_TREATMENT_KEY] not in differ for key in self.keys])
+        for column in _MEANING:
+            labels = self._stack(column, object).astype(str)
+            agree &= (labels == labels[0]).all(axis=0)
+        return agree
+
     def _pool(self) -> None:
         table, first = self.table, self.tables[0]
         estimates, variances = self._stack("estimate"), self._stack("std_error") ** 2
@@ -167,13 +189,13 @@ class Imputed:
         # A model that holds no imputed value keeps its own test.
         same = np.isclose(statistics, statistics[0], _SAME, 0, equal_nan=True).all(0)
         same &= np.isclose(estimates, estimates[0], _SAME, 0, equal_nan=True).all(0)
+        agree = self._agree()
+        same &= agree | np.isnan(estimates[0])
         for row, *found in self._several(np.flatnonzero((df > 1).all(0) & ~same)):
             statistic[row], increase[row], degrees[row] = found
         statuses = self._stack("status", object)
         tested = (statuses == Status.OK.value).all(0) & np.isfinite(statistic) & ~same
-        for column in _MEANING:
-            labels = self._stack(column, object).astype(str)
-            tested &= (labels == labels[0]).all(axis=0)
+        tested &= agree
 
         for column in _AVERAGED:
             table[column] = self._stack(column).mean(axis=0)
@@ -228,8 +250,9 @@ class Imputed:
         details |= contrast_details(contrasts)
         return replace(self.each[0], _table=self.table, details=details)
 
-    def contrasts(self, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    def contrasts(self) -> pd.DataFrame:
         """Pool the contrasts of factors' levels. NaN if an imputation lacks one."""
+        tables = self.contrast_tables
         table, labels = tables[0].copy(), ("level", "reference")
         if table.empty or self.count == 1:
             return table

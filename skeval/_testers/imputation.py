@@ -319,18 +319,19 @@ class MultipleImputation(BaseTester):
         completed, sentences = self._complete(given)
         tasks = range(completed.count)
         fitted = self._run(_fit_one, (parts, completed), tasks, "Imputations")
+        each = [own.tester.evidence_ for own in fitted]
+        contrasts = [own.tester.contrasts_ for own in fitted]
         with numerics():
-            imputed = Imputed([own.tester.evidence_ for own in fitted], calibrations)
+            imputed = Imputed(each, contrasts, calibrations)
         return completed, fitted, imputed, sentences
 
     def _fit(self, X: Any, y: Any, metadata: Mapping[str, Any]) -> Influences:
         self.seed_ = draw_seed(self.random_state)
         completed, fitted, imputed, notes = self._analyse(Completed(X, y, metadata))
-        testers = [own.tester for own in fitted]
         with numerics():
-            contrasts = imputed.contrasts([own.contrasts_ for own in testers])
+            contrasts = imputed.contrasts()
         _pass_on_warnings(fitted, imputed.table)
-        errors = (getattr(own, "errors_", {}) for own in testers)
+        errors = (getattr(own.tester, "errors_", {}) for own in fitted)
         self.errors_ = {at: text for own in errors for at, text in own.items()}
         self._record(X, imputed.evidence(notes, contrasts), contrasts)
         return _PooledInfluences(imputed, completed, fitted, self.n_jobs)

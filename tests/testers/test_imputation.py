@@ -237,6 +237,20 @@ def test_a_hypothesis_that_one_imputation_cannot_test_has_no_test(long):
     assert table.loc[0, ["estimate", "e_value", "missing_information"]].isna().all()
 
 
+@pytest.mark.parametrize("controls", ["z", "g"])  # Only z differs by imputation.
+@pytest.mark.parametrize("effects", [None, ["average", "heterogeneity"]])
+def test_a_treatment_whose_second_level_differs_has_no_test(long, controls, effects):
+    second = np.where(long["imp"] == 3, "c", "b")
+    data = long.assign(arm=np.where(long.index % 2, second, "a"), half=long.index < 99)
+    model = {"treatments": "arm", "controls": controls, "effects": effects}
+    model["subgroups"] = effects and "half"
+    with pytest.warns(StatusWarning, match="not_estimable"):
+        table = pooled(data, **model).results_
+    assert (table["status"] == "not_estimable").all()
+    assert table[["estimate", "e_value"]].isna().all(axis=None)
+    assert (pooled(data[data["imp"] != 3], **model).results_["status"] == "ok").all()
+
+
 @pytest.mark.parametrize("selector", ["AdaptiveEBH", "MaxT", "ClosedEBH", "BY"])
 def test_the_recipe_takes_it_as_its_first_step(data, selector, tmp_path):
     gaps = data.assign(z=data["z"].mask(data.index % 3 == 0))
