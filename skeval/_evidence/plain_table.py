@@ -9,8 +9,7 @@ import pandas as pd
 from skeval._evidence.columns import COLUMNS, KEYS, NUMBERS
 from skeval._io.convert import convert, first_non_number
 from skeval._io.layout import TextTable
-from skeval._io.notes import FileNotes
-from skeval._io.options import ColumnOptions, ReadOptions, loose_name
+from skeval._io.reading import ColumnOptions, loose_name
 from skeval.exceptions import InputError
 
 _COUNTS = ["specification", "n_obs", "df_denominator", "n_clusters", "n_events"]
@@ -20,16 +19,15 @@ _KNOWN = {loose_name(name): name for name in (*COLUMNS, *_COUNTS, "rejected")}
 
 
 def read_number_columns(
-    cells: TextTable, numeric: list[str], others: list[str], notes: FileNotes
+    cells: TextTable, numeric: list[str], others: list[str]
 ) -> dict[str, pd.Series]:
     """Read columns that must hold numbers, and `others` as whatever they hold."""
     wanted = [ColumnOptions(name, name, ("NA", "NaN", "nan")) for name in numeric]
     wanted += [ColumnOptions(name, name) for name in others]
-    marks = ReadOptions().marks
-    values = convert(cells, wanted, marks, notes)
+    values = convert(cells, wanted)
     for name in numeric:
         if not pd.api.types.is_numeric_dtype(values[name]):
-            found = first_non_number(cells.columns[name], marks, cells)
+            found = first_non_number(cells.columns[name], cells.reading.marks, cells)
             raise InputError(
                 f"Column {name!r} must be numbers, but has {found}. Mend that cell, or "
                 "save the table again."
@@ -57,7 +55,7 @@ def _labels(name: str, cells: list[str]) -> pd.Series:
     return pd.Series([labels[cell] for cell in cells], dtype=object)
 
 
-def read_plain_table(cells: TextTable, notes: FileNotes) -> pd.DataFrame:
+def read_plain_table(cells: TextTable) -> pd.DataFrame:
     """Return the table. Only an empty cell is a missing label."""
     columns = {}
     for name, column in cells.columns.items():
@@ -73,6 +71,6 @@ def read_plain_table(cells: TextTable, notes: FileNotes) -> pd.DataFrame:
     ]
     others = [name for name in columns if name not in numeric + labels]
     cells = replace(cells, columns=columns)
-    read = read_number_columns(cells, numeric, others, notes)
+    read = read_number_columns(cells, numeric, others)
     read |= {name: _labels(name, columns[name].to_pylist()) for name in labels}
     return pd.DataFrame({name: read[name] for name in columns})

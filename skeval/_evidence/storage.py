@@ -24,9 +24,8 @@ from skeval._evidence.labels import decode, encode
 from skeval._evidence.plain_table import read_number_columns, read_plain_table
 from skeval._io.delimited import split_text
 from skeval._io.layout import TextTable
-from skeval._io.notes import FileNotes
-from skeval._io.options import ReadOptions, loose_name
 from skeval._io.reader import read_parquet
+from skeval._io.reading import Reading, loose_name
 from skeval._io.sources import open_file
 from skeval._utils.checks import listing
 from skeval._utils.notices import warn
@@ -189,16 +188,16 @@ def _match_names(found: list[str], record: Record) -> dict[str, str]:
     return names
 
 
-def _read_csv(cells: TextTable, notes: FileNotes) -> tuple[pd.DataFrame, Record]:
+def _read_csv(cells: TextTable) -> tuple[pd.DataFrame, Record]:
     holder = next((n for n in cells.columns if loose_name(n) == loose_name(RECORD)), "")
     if not holder:
-        return read_plain_table(cells, notes), {}
+        return read_plain_table(cells), {}
     text = _join_pieces(cells.columns[holder].to_pylist())
     record = _parse_record(text, len(cells.rows))
     names, layouts = _match_names(list(cells.columns), record), record["columns"]
     numeric = [names[name] for name in names if "blank" not in layouts[name]]
     added = [name for name in cells.columns if name not in {*names.values(), holder}]
-    read = read_number_columns(cells, numeric, added, notes)
+    read = read_number_columns(cells, numeric, added)
     columns = {
         decode(name): read[own]
         if own in read
@@ -239,16 +238,16 @@ def read(path: Path, encoding: str | None) -> tuple[pd.DataFrame, Record]:
             f"Evidence is stored as CSV or Parquet, and this is a {kind} file. Save it "
             "as CSV."
         )
-    notes = FileNotes(path.name)
+    reading = Reading(path.name, encoding=encoding)
     try:
-        cells = split_text(data, ReadOptions(encoding=encoding), notes, all_text=True)
+        cells = split_text(data, reading, all_text=True)
     except InputError as error:
         raise InputError(
             f"{error} Evidence.load takes only encoding=, so for another option mend "
             "the file."
         ) from None
-    found = _read_csv(cells, notes)
-    notes.warn()
+    found = _read_csv(cells)
+    reading.warn()
     return found
 
 

@@ -21,7 +21,6 @@ from skeval._io.levels import (
     without,
     without_answers,
 )
-from skeval._io.notes import FileNotes
 from skeval._io.numbers import (
     GAP_WORDS,
     USUAL_GAPS,
@@ -32,7 +31,7 @@ from skeval._io.numbers import (
     read_numbers,
     to_series,
 )
-from skeval._io.options import ColumnOptions
+from skeval._io.reading import ColumnOptions, Reading
 from skeval._utils.checks import listing
 
 # Whether a column is mostly numbers is judged from evenly spaced runs of its cells.
@@ -75,7 +74,7 @@ def _numbers(
     cells: pa.Array,
     sample: Counter[str],
     marks: Mapping[str, str],
-    notes: FileNotes,
+    reading: Reading,
 ) -> NumberColumn | None:
     """Read a column of numbers, in which words such as NA are missing."""
     gaps = list(filter(_is_gap_word, sample))
@@ -92,13 +91,13 @@ def _numbers(
         mixed = read_numbers(pc.replace_substring(cells, ",", "."), {".": ""})
         if mixed:
             numbers = NumberColumn(dict.fromkeys(marks, mixed.under(".")), mixed.cells)
-            notes.flag(
+            reading.flag(
                 f"Column {name!r}: took '.' and ',' alike for decimal marks. If it "
                 "does not hold numbers, list it in as_text=."
             )
     unusual = [word for word in gaps if word.strip().casefold() not in USUAL_GAPS]
     if numbers and unusual:
-        notes.flag(
+        reading.flag(
             f"Column {name!r}: read {listing(unusual)} as missing, among numbers. To "
             "keep it, list the column in as_text=."
         )
@@ -142,7 +141,7 @@ def _codes_that_collide(numbers: NumberColumn) -> list[str]:
 
 
 def _holds_lists(
-    name: str, cells: pa.Array, sample: Counter[str], table: TextTable, notes: FileNotes
+    name: str, cells: pa.Array, sample: Counter[str], table: TextTable
 ) -> bool:
     """Say whether cells such as 2,4 are best taken for lists of ticked boxes."""
     if not all(_TICKS.fullmatch(text) or _is_gap_word(text) for text in sample):
@@ -157,7 +156,7 @@ def _holds_lists(
     commas = table.decimal == "," or any(
         _DECIMAL_COMMA.fullmatch(text) and not _TICKS.fullmatch(text) for text in others
     )
-    notes.flag(
+    table.reading.flag(
         f"Column {name!r}: {lists[0]!r} could be a number or a list of ticked boxes, "
         f"and was read as {'a number' if commas else 'text'}. For text, list the "
         "column in as_text=; for numbers, pass decimal=','."
@@ -178,11 +177,9 @@ def first_non_number(
     return f"{text!r} on line {table.line(pc.index(cells, text).as_py())}"
 
 
-def _interpret(
-    table: TextTable, own: ColumnOptions, marks: Mapping[str, str], notes: FileNotes
-) -> pd.Series | NumberColumn:
+def _interpret(table: TextTable, own: ColumnOptions) -> pd.Series | NumberColumn:
     """Return a column's values, or its numbers under each decimal mark."""
-    name, cells = own.name, table.columns[own.stored]
+    name, cells, reading = own.name, table.columns[own.stored], table.reading
     if pa.types.is_floating(cells.type):
         return NumberColumn({table.decimal: cells}, cells)
     if pa.types.is_integer(cells.type):
@@ -193,28 +190,28 @@ def _interpret(
     sample = _sample(cells)
     if not _mostly_numbers(cells, sample):
         truth = _truth_values(cells, sample)
-        return read_text(name, cells, table.gaps, notes) if truth is None else truth
+        return read_text(name, cells, table.gaps, reading) if truth is None else truth
     # Where semicolons separate the cells, a comma is the usual decimal mark.
-    unsure = table.sep != ";" and "." in marks
-    if unsure and _holds_lists(name, cells, sample, table, notes):
+    unsure = table.sep != ";" and "." in reading.marks
+    if unsure and _holds_lists(name, cells, sample, table):
         return blank_to_null(cells, table.gaps).to_pandas()
-    marks = {".": ""} if own.stored in table.typed else marks
-    numbers = _numbers(name, cells, sample, marks, notes)
+    marks = {".": ""} if own.stored in table.typed else reading.marks
+    numbers = _numbers(name, cells, sample, marks, reading)
     if numbers is None:
-        notes.flag(
+        reading.flag(
             f"Column {name!r} is mostly numbers, but stays text, because of "
             f"{first_non_number(cells, marks, table)}. Mend such cells, or list them "
             "in na_values=. If these are labels, list the column in as_text=."
         )
-        return read_text(name, cells, table.gaps, notes)
+        return read_text(name, cells, table.gaps, reading)
     if merged := _codes_that_collide(numbers):
         if pa.types.is_integer(numbers.under(".").type):
-            notes.flag(
+            reading.flag(
                 f"Column {name!r} stays text, since {listing(merged)} differ only in "
                 "leading zeros. If they are numbers, use pandas.to_numeric."
             )
             return numbers.cells.to_pandas()
-        notes.flag(
+        reading.flag(
             f"Column {name!r}: read {listing(merged)} as the same number. If they are "
             "codes, list the column in as_text=."
         )
@@ -243,27 +240,22 @@ def _without_codes(
     return column.mask(values.isin(codes))
 
 
-def convert(
-    table: TextTable,
-    wanted: Sequence[ColumnOptions],
-    marks: Mapping[str, str],
-    notes: FileNotes,
-) -> dict[Any, pd.Series]:
+def convert(table: TextTable, wanted: Sequence[ColumnOptions]) -> dict[Any, pd.Series]:
     """Interpret the columns of a text file or a sheet."""
-    done = {own.name: _interpret(table, own, marks, notes) for own in wanted}
+    done = {own.name: _interpret(table, own) for own in wanted}
     numbers = {name: c for name, c in done.items() if isinstance(c, NumberColumn)}
-    decimal = choose_decimal(numbers, table.sep, notes)
+    decimal = choose_decimal(numbers, table.sep, table.reading)
     done |= {name: to_series(c.under(decimal)) for name, c in numbers.items()}
     return {
         own.name: _without_codes(done[own.name], own.missing, decimal) for own in wanted
     }
 
 
-def tidy_typed(column: pd.Series, own: ColumnOptions, notes: FileNotes) -> pd.Series:
+def tidy_typed(column: pd.Series, own: ColumnOptions, reading: Reading) -> pd.Series:
     """Tidy a column of a format that stores its types."""
     if infer_dtype(column) != "string":
         return _without_codes(column, own.missing)
     cells = pa.array(column.to_numpy(object), pa.string(), from_pandas=True)
     if own.as_text:
         return blank_to_null(cells, own.missing).to_pandas()
-    return read_text(own.name, without_answers(cells, own.missing), (), notes)
+    return read_text(own.name, without_answers(cells, own.missing), (), reading)

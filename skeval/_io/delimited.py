@@ -17,9 +17,8 @@ import pyarrow.csv
 from skeval._io import layout
 from skeval._io.encodings import to_utf8
 from skeval._io.layout import SAMPLE_ROWS, FileHeader, Row, TextTable, kept_rows
-from skeval._io.notes import FileNotes
 from skeval._io.numbers import looks_numeric
-from skeval._io.options import ReadOptions, listed, loose_name
+from skeval._io.reading import Reading, listed, loose_name
 from skeval._utils.checks import listing
 from skeval.exceptions import InputError
 
@@ -57,9 +56,9 @@ def _rows(data: bytes, sep: str, padded: bool, strict: bool = True) -> Iterator[
         ) from None
 
 
-def _sample(data: bytes, sep: str, options: ReadOptions) -> list[Row]:
+def _sample(data: bytes, sep: str, reading: Reading) -> list[Row]:
     rows, size = [], 0
-    every = kept_rows(_rows(data, sep, True, strict=False), options)
+    every = kept_rows(_rows(data, sep, True, strict=False), reading)
     for row in islice(every, SAMPLE_ROWS):
         rows.append(row)
         size += len(row.cells)
@@ -73,13 +72,13 @@ def _splits_evenly(rows: list[Row]) -> bool:
     return bool(widths) and max(widths.values()) >= len(rows) / 2
 
 
-def _find_separator(data: bytes, options: ReadOptions) -> str:
+def _find_separator(data: bytes, reading: Reading) -> str:
     """Return the mark that splits most rows alike, and leaves the cleanest cells."""
     if _R_HEADER.match(data):
         return " "
-    samples = {sep: _sample(data, sep, options) for sep in _SEPARATORS}
+    samples = {sep: _sample(data, sep, reading) for sep in _SEPARATORS}
     even = [sep for sep in _SEPARATORS if _splits_evenly(samples[sep])]
-    if not even and (spaced := [len(r.cells) for r in _sample(data, " ", options)]):
+    if not even and (spaced := [len(r.cells) for r in _sample(data, " ", reading)]):
         width = spaced[0]  # The header has one field less if the rows have names.
         if width > 1 and set(spaced[1:]) in ({width}, {width + 1}):
             raise InputError(
@@ -129,10 +128,10 @@ def _is_measurement(texts: set[str], mark: str) -> bool:
 
 
 def _number_columns(
-    header: FileHeader, below: list[Row], options: ReadOptions
+    header: FileHeader, below: list[Row], reading: Reading
 ) -> dict[int, str]:
     """Return the columns that start as plain numbers, with the decimal mark of each."""
-    kept = set(map(loose_name, listed(options.as_text)))
+    kept = set(map(loose_name, listed(reading.as_text)))
     found = {}
     rows = [layout.column_names(header), *(row.cells for row in below)]
     for at, (name, *cells) in enumerate(zip(*rows, strict=False)):
@@ -141,7 +140,7 @@ def _number_columns(
             continue
         if all(map(_INTEGER.fullmatch, texts)):
             found[at] = ""
-        elif marks := [m for m in options.marks if _is_measurement(texts, m)]:
+        elif marks := [m for m in reading.marks if _is_measurement(texts, m)]:
             found[at] = marks[0]
     return found
 
@@ -192,47 +191,43 @@ def _contains(data: bytes, pattern: str) -> bool:
     return pc.match_substring_regex(pa.scalar(data, pa.large_binary()), pattern).as_py()
 
 
-def split_text(
-    data: bytes, options: ReadOptions, notes: FileNotes, all_text: bool = False
-) -> TextTable:
+def split_text(data: bytes, reading: Reading, all_text: bool = False) -> TextTable:
     """Return the cells of a CSV file, or of one with another separator.
 
     Unless `all_text` is set, columns that are plainly numbers may come as numbers.
     """
-    data, sep = to_utf8(data, options.encoding, notes), options.sep
+    data, sep = to_utf8(data, reading), reading.sep
     if b"\0" in data:
-        notes.record("Removed NUL characters.")
+        reading.record("Removed NUL characters.")
         data = data.replace(b"\0", b"")
     if declared := _SEP_LINE.match(data):
         sep, data = sep or declared[1].decode(), data[declared.end() :]
     # The csv module has one limit on the length of a cell for the whole process.
     limit = csv.field_size_limit(_LONGEST_CELL)
     try:
-        sep = sep or _find_separator(data, options)
-        return _split(data, sep, options, all_text, notes)
+        sep = sep or _find_separator(data, reading)
+        return _split(data, sep, reading, all_text)
     finally:
         csv.field_size_limit(limit)
 
 
-def _split(
-    data: bytes, sep: str, options: ReadOptions, all_text: bool, notes: FileNotes
-) -> TextTable:
-    notes.record(f"The separator is {sep!r}.")
-    sample, start = _sample(data, sep, options), data[:_FIRST_BYTES]
+def _split(data: bytes, sep: str, reading: Reading, all_text: bool) -> TextTable:
+    reading.record(f"The separator is {sep!r}.")
+    sample, start = _sample(data, sep, reading), data[:_FIRST_BYTES]
     # R puts all text in quotes, so that a bare NA is missing, and escapes a quote.
     names = sample[0].cells[:SAMPLE_ROWS] if start.startswith(b'"') and sample else []
     from_r = bool(names) and all(f'"{name}"'.encode() in start for name in names)
     if from_r and b'\\"' in data and not _is_well_quoted(data, sep):
         data = data.replace(b'\\"', b'""')
-        sample = _sample(data, sep, options)
+        sample = _sample(data, sep, reading)
     quoted = from_r and b'\n"' in start
-    if sample and options.names is None and _has_row_names(sample, sep, quoted):
+    if sample and reading.names is None and _has_row_names(sample, sep, quoted):
         sample[0] = sample[0]._replace(cells=["", *sample[0].cells])
-        (notes.record if quoted else notes.flag)(
+        (reading.record if quoted else reading.flag)(
             "Each row has one field more than the header. The first was read as the "
             "row's name, as R writes it; names= with skiprows=1 overrides this."
         )
-    header = layout.find_header(sample, options, notes)
+    header = layout.find_header(sample, reading)
     first = header.first
 
     # Spaces after the separators are padding if the header has them too, or if they
@@ -247,19 +242,19 @@ def _split(
     end, marks = re.escape(sep) + r'"\r\n', ".,".replace(sep, "")
     zeros = rf"[{end}]0\d|[{marks}]\d+0([{end}]|$)"
     all_text = all_text or (len(data) < _FIRST_BYTES and _contains(data, zeros))
-    numbers = {} if all_text else _number_columns(header, below, options)
+    numbers = {} if all_text else _number_columns(header, below, reading)
     split = partial(_split_with_arrow, data, sep, len(header.names), first.line - 1)
     breaks = any(row.line - row.number != first.line - first.number for row in below)
     columns = None if padded else split(numbers, breaks) or split({}, True)
     if columns:
         positions = first.number + np.arange(len(columns[0]))
     else:
-        rows = list(kept_rows(_rows(data, sep, padded or sep == " "), options))
+        rows = list(kept_rows(_rows(data, sep, padded or sep == " "), reading))
         rows = [row for row in rows if row.number >= first.number]
         columns = layout.transpose(header, rows)
         positions = np.array([row.number for row in rows])
     return replace(
-        layout.assemble(header, columns, positions, options, notes),
+        layout.assemble(header, columns, positions, reading),
         sep=sep,
         decimal=max(numbers.values(), default="") or ".",
         gaps=("NA",) if from_r and b'"NA"' not in data else (),

@@ -5,7 +5,7 @@ import re
 
 from charset_normalizer import from_bytes
 
-from skeval._io.notes import FileNotes
+from skeval._io.reading import Reading
 from skeval.exceptions import InputError
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
@@ -67,7 +67,7 @@ def _is_western(sample: bytes) -> bool:
     return not _NOT_WESTERN.search(sample.decode("cp1252", errors="replace"))
 
 
-def _code_page(data: bytes, first_bad: int, notes: FileNotes) -> str:
+def _code_page(data: bytes, first_bad: int, reading: Reading) -> str:
     """Name the Windows code page, if the text makes sense in only one."""
     line = _line_of(data, first_bad)
     as_utf8 = data.decode(errors="replace")
@@ -88,7 +88,7 @@ def _code_page(data: bytes, first_bad: int, notes: FileNotes) -> str:
         for name in candidates
     ]
     if certain:
-        notes.flag(
+        reading.flag(
             f"The file is not UTF-8. The encoding {readings[0]}; if that is misspelt, "
             "pass encoding=."
         )
@@ -100,15 +100,15 @@ def _code_page(data: bytes, first_bad: int, notes: FileNotes) -> str:
     )
 
 
-def to_utf8(data: bytes, encoding: str | None, notes: FileNotes) -> bytes:
+def to_utf8(data: bytes, reading: Reading) -> bytes:
     """Return the text as UTF-8, with no byte-order mark."""
-    if encoding := encoding or _marked(data):
-        notes.record(f"The encoding is {encoding}.")
+    if encoding := reading.encoding or _marked(data):
+        reading.record(f"The encoding is {encoding}.")
         return _decode(data, encoding)
     data = data.removeprefix(codecs.BOM_UTF8)
     try:
         if not data.isascii():
             data.decode()
     except UnicodeDecodeError as error:
-        return _decode(data, _code_page(data, error.start, notes))
+        return _decode(data, _code_page(data, error.start, reading))
     return data

@@ -4,7 +4,6 @@ import re
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,8 +15,7 @@ from pandas.api.types import infer_dtype, is_numeric_dtype
 from skeval._data.columns import MAX_UNLABELLED_CODES, SECONDS_IN_A_DAY
 from skeval._io.convert import tidy_typed
 from skeval._io.levels import matching
-from skeval._io.notes import FileNotes
-from skeval._io.options import ReadOptions
+from skeval._io.reading import Reading
 from skeval._io.sources import require
 from skeval._utils.checks import listing
 from skeval.exceptions import InputError
@@ -34,7 +32,7 @@ _RESERVED_CODE = re.compile(r"-\d+|[789]|77+|88+|9+[5-9]")
 
 
 def _read_values(
-    read: Callable[..., Any], names: list[str], unit: float, notes: FileNotes
+    read: Callable[..., Any], names: list[str], unit: float, reading: Reading
 ) -> dict[str, pd.Series]:
     """Read columns, with dates and times as such wherever Python can hold them."""
     raw = partial(read, disable_datetime_conversion=True)
@@ -42,9 +40,9 @@ def _read_values(
         columns = dict(read(usecols=names)[0].infer_objects().items())
     except (OverflowError, pd.errors.OutOfBoundsDatetime):
         if half := len(names) // 2:
-            first = _read_values(read, names[:half], unit, notes)
-            return first | _read_values(read, names[half:], unit, notes)
-        notes.flag(
+            first = _read_values(read, names[:half], unit, reading)
+            return first | _read_values(read, names[half:], unit, reading)
+        reading.flag(
             f"Column {names[0]!r} keeps the file's numbers, since one is too large for "
             "a date. If you do not need it, leave it out of usecols=."
         )
@@ -58,9 +56,7 @@ def _read_values(
     return columns
 
 
-def read_labelled(
-    data: bytes, kind: str, options: ReadOptions, categories: bool, notes: FileNotes
-) -> dict[Any, pd.Series]:
+def read_labelled(data: bytes, kind: str, reading: Reading) -> dict[Any, pd.Series]:
     """Return the columns. Codes that the file declares missing are NaN."""
     pyreadstat = require("pyreadstat", "Stata, SPSS and SAS files")
     sas = "xport" if data.startswith(b"HEADER") else "sas7bdat"
@@ -71,32 +67,32 @@ def read_labelled(
     # The library opens only paths, and on Windows only those in its code page.
     with tempfile.TemporaryDirectory() as folder:
         (copy := Path(folder, "data")).write_bytes(data)
-        read = partial(reader, str(copy), encoding=options.encoding)
+        read = partial(reader, str(copy), encoding=reading.encoding)
         try:
             meta = read(metadataonly=True)[1]
-            wanted = options.select(meta.column_names)
+            wanted = reading.select(meta.column_names)
             unit = 0.001 if kind == "stata" else 1  # Of a time, in seconds.
-            stored = _read_values(read, [own.stored for own in wanted], unit, notes)
+            stored = _read_values(read, [own.stored for own in wanted], unit, reading)
         except (pyreadstat.ReadstatError, UnicodeError) as error:
-            if isinstance(error, UnicodeError) and not options.encoding:
-                notes.flag("Read the text as cp1252; encoding= overrides this.")
-                options = replace(options, encoding="cp1252")
-                return read_labelled(data, kind, options, categories, notes)
+            if isinstance(error, UnicodeError) and not reading.encoding:
+                reading.flag("Read the text as cp1252; encoding= overrides this.")
+                reading.encoding = "cp1252"
+                return read_labelled(data, kind, reading)
             raise InputError(
                 f"The {kind} file cannot be read: {error}. If it is whole, try "
                 "encoding='cp1252'."
             ) from None
     columns = {}
     for own in wanted:
-        column = tidy_typed(stored[own.stored], own, notes)
+        column = tidy_typed(stored[own.stored], own, reading)
         written = meta.variable_value_labels.get(own.stored, {})
         labels = {code: text.strip() for code, text in written.items() if text.strip()}
         if gaps := matching(labels.values(), own.missing):
             column = column.mask(column.isin([c for c in labels if labels[c] in gaps]))
             labels = {code: text for code, text in labels.items() if text not in gaps}
-        if categories and labels:
+        if reading.convert_categoricals and labels:
             measure = meta.variable_measure.get(own.stored)
-            column = _apply_labels(own.name, column, labels, measure, notes)
+            column = _apply_labels(own.name, column, labels, measure, reading)
         columns[own.name] = column
     return columns
 
@@ -130,7 +126,7 @@ def _judge_scale(
 
 
 def _apply_labels(
-    name: str, codes: pd.Series, labels: dict[Any, str], measure: str, notes: FileNotes
+    name: str, codes: pd.Series, labels: dict[Any, str], measure: str, reading: Reading
 ) -> pd.Series:
     """Turn codes into categories in their order, unless they are a quantity."""
     present = sorted(codes.dropna().unique().tolist())
@@ -141,12 +137,12 @@ def _apply_labels(
     numbers, odd = _judge_scale(present, labels, measure) if ordered else (False, ())
     if texts := [t for c, t in used.items() if c in odd or _NO_ANSWER.search(t)]:
         kept = "the labelled codes " if len(used) < len(present) else ""
-        notes.flag(
+        reading.flag(
             f"Column {name!r}: kept {kept}{listing(texts)}, which the file does not "
             f"declare missing. If that is no answer, pass na_values={texts!r}."
         )
     if numbers:
-        notes.record(f"Column {name!r} keeps its numbers, since few have a label.")
+        reading.record(f"Column {name!r} keeps its numbers, since few have a label.")
         return codes
     uses = Counter(used.values())
     used = {c: text if uses[text] == 1 else f"{text} ({c})" for c, text in used.items()}

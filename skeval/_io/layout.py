@@ -12,9 +12,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from skeval._io.notes import FileNotes
 from skeval._io.numbers import USUAL_GAPS, looks_numeric
-from skeval._io.options import ReadOptions, loose_name
+from skeval._io.reading import Reading, loose_name
 from skeval._utils.checks import listing
 from skeval._utils.typing import Array
 from skeval.exceptions import InputError
@@ -61,6 +60,7 @@ class FileHeader(NamedTuple):
 class TextTable:
     """A table of text, or of plain numbers, before any cell is interpreted."""
 
+    reading: Reading
     header: FileHeader
     columns: dict[str, pa.Array]
     #: The number that each row has in the file.
@@ -83,9 +83,9 @@ class TextTable:
         return self.rows[at] + breaks + first.line - first.number
 
 
-def kept_rows(rows: Iterable[Row], options: ReadOptions) -> Iterable[Row]:
+def kept_rows(rows: Iterable[Row], reading: Reading) -> Iterable[Row]:
     """Leave out the rows that are blank or skipped."""
-    skipped = options.skiprows or ()
+    skipped = reading.skiprows or ()
     return (r for r in rows if r.number not in skipped and "".join(r.cells).strip())
 
 
@@ -162,29 +162,27 @@ def _check_names(row: Row, below: Sequence[Row], header: FileHeader) -> None:
         )
 
 
-def find_header(
-    sample: Sequence[Row], options: ReadOptions, notes: FileNotes
-) -> FileHeader:
+def find_header(sample: Sequence[Row], reading: Reading) -> FileHeader:
     """Find the names of the columns, and the row on which the data start."""
     if not sample:
         raise InputError("The file is empty: it has no row with a value.")
-    if options.names is not None:
+    if reading.names is not None:
         first = sample[0]
-        return FileHeader(options.names, first.number, first, options.skiprows or set())
-    detect = options.skiprows is None
+        return FileHeader(reading.names, first.number, first, reading.skiprows or set())
+    detect = reading.skiprows is None
     at = _rows_above_names(sample) if detect and not _survey_header(sample)[2] else 0
     names, size, tool = _survey_header(sample[at:])
     if not (below := sample[at + size :]):
         raise InputError(f"The file has names, {listing(names)}, and no rows.")
-    skipped = options.skiprows or {row.number for row in sample[:at]}
+    skipped = reading.skiprows or {row.number for row in sample[:at]}
     header = FileHeader(names, sample[at].number, below[0], skipped)
     if detect:
         _check_names(sample[at], below, header)
     if tool:
-        notes.record(f"The first {size} rows are the header of a {tool} export.")
+        reading.record(f"The first {size} rows are the header of a {tool} export.")
     if at:
         title = " ".join(sample[0].cells).strip()[:60]
-        notes.flag(
+        reading.flag(
             f"Left out what is above the names on line {sample[at].line}, from "
             f"{title!r} on. To confirm, pass skiprows={sample[at].number}."
         )
@@ -233,23 +231,19 @@ def column_names(header: FileHeader) -> list[str]:
 
 
 def assemble(
-    header: FileHeader,
-    columns: list[pa.Array],
-    rows: Array,
-    options: ReadOptions,
-    notes: FileNotes,
+    header: FileHeader, columns: list[pa.Array], rows: Array, reading: Reading
 ) -> TextTable:
     """Name the columns. Drop skipped and empty rows, and empty columns with no name."""
     names = column_names(header)
     if changed := [a for a, b in zip(header.names, names, strict=True) if a and a != b]:
-        notes.record(f"Tidied the names {listing(changed)}.")
+        reading.record(f"Tidied the names {listing(changed)}.")
     kept = {
         name: column
         for written, name, column in zip(header.names, names, columns, strict=True)
         if written.strip() or not _is_blank(column).all()
     }
     counts = Counter(names)
-    if twice := [own.stored for own in options.select(kept) if counts[own.stored] > 1]:
+    if twice := [own.stored for own in reading.select(kept) if counts[own.stored] > 1]:
         raise InputError(
             f"The header repeats the names {listing(twice)}. Leave them out of "
             f"usecols=, or give new names= with skiprows={header.first.number}."
@@ -262,13 +256,13 @@ def assemble(
         taken = np.delete(np.arange(len(rows)), dropped)
         kept, rows = {name: own.take(taken) for name, own in kept.items()}, rows[taken]
     if gaps := rows[-1] + 1 - header.first.number - len(rows):
-        notes.record(f"Left out {gaps} empty or skipped row(s) among the data.")
-    return TextTable(header, kept, rows)
+        reading.record(f"Left out {gaps} empty or skipped row(s) among the data.")
+    return TextTable(reading, header, kept, rows)
 
 
-def check_last_rows(table: TextTable, options: ReadOptions, notes: FileNotes) -> None:
+def check_last_rows(table: TextTable) -> None:
     """Point out totals under the data, with any notes under those."""
-    found, size = None, len(table.rows)
+    reading, size, found = table.reading, len(table.rows), None
     for at in range(size - 1, max(0, size - _TYPICAL_ROWS), -1):
         cells = ((own[at].as_py(), own) for own in table.columns.values())
         filled = [(str(cell), own) for cell, own in cells if cell not in ("", None)]
@@ -277,7 +271,7 @@ def check_last_rows(table: TextTable, options: ReadOptions, notes: FileNotes) ->
             found = at, text
         elif len(filled) > 1 or len(table.columns) == 1:
             break
-    if found is None or options.skiprows == set():
+    if found is None or reading.skiprows == set():
         return
     at, text = found
     skipping = table.header.skipping
@@ -285,6 +279,6 @@ def check_last_rows(table: TextTable, options: ReadOptions, notes: FileNotes) ->
         f"The row on line {table.line(at)} starts with {text!r}, so it may be no "
         f"observation. End the table above it with {skipping(*table.rows[at:])}"
     )
-    if options.skiprows is None and options.names is None:
+    if reading.skiprows is None and reading.names is None:
         raise InputError(f"{message}, or keep it with {skipping()}.")
-    notes.flag(f"{message}.")
+    reading.flag(f"{message}.")

@@ -15,8 +15,8 @@ from skeval._data.columns import (
     plain_text,
     spell,
 )
-from skeval._io.notes import FileNotes
 from skeval._io.numbers import USUAL_GAPS
+from skeval._io.reading import Reading
 from skeval._utils.checks import listing
 from skeval.exceptions import InputError
 
@@ -57,7 +57,7 @@ def without_answers(cells: pa.Array, missing: Collection[Any]) -> pa.Array:
 
 
 def _spellings(
-    name: str, counts: Mapping[str, int], notes: FileNotes
+    name: str, counts: Mapping[str, int], reading: Reading
 ) -> dict[str, str]:
     """Map each spelling to the most frequent one of the same answer."""
     written = sorted(counts, key=counts.__getitem__, reverse=True)
@@ -67,7 +67,7 @@ def _spellings(
         answers.setdefault(plain_text(text), []).append(text)
     if len(answers) == 1 and len(set(tidy.values())) > 1:
         # Only the letter case tells the values apart, as in the genotypes AA, Aa, aa.
-        notes.record(f"Column {name!r}: kept {listing(written)} apart.")
+        reading.record(f"Column {name!r}: kept {listing(written)} apart.")
         return tidy
     merged = [
         f"{listing(texts)} as {tidy[texts[0]]!r}"
@@ -76,17 +76,17 @@ def _spellings(
     ]
     if merged:
         more = f" and {len(merged) - 3} more" if len(merged) > 3 else ""
-        notes.flag(
+        reading.flag(
             f"Column {name!r}: merged {'; '.join(merged[:3])}{more}. If they really "
             "differ, list the column in as_text=."
         )
     elif any(text != own for text, own in tidy.items()):
-        notes.record(f"Column {name!r}: trimmed spaces, or composed accents.")
+        reading.record(f"Column {name!r}: trimmed spaces, or composed accents.")
     return {text: tidy[texts[0]] for texts in answers.values() for text in texts}
 
 
 def read_text(
-    name: str, cells: pa.Array, missing: Collection[Any], notes: FileNotes
+    name: str, cells: pa.Array, missing: Collection[Any], reading: Reading
 ) -> pd.Series:
     """Return text, with one spelling for each answer."""
     for part in (cells[:_TRIAL_CELLS], cells):
@@ -102,9 +102,9 @@ def read_text(
     counts = {text: size for text, size in sizes if text}
     if all(text.strip().casefold() in USUAL_GAPS for text in counts):
         return pd.Series(np.nan, index=range(len(cells)))
-    spelt = _spellings(name, counts, notes)
+    spelt = _spellings(name, counts, reading)
     if gaps := sorted({t for t in spelt.values() if plain_text(t) in MISSING_WORDS}):
-        notes.flag(
+        reading.flag(
             f"Column {name!r}: kept {listing(gaps)} as an answer. If it means missing, "
             f"pass na_values={gaps!r}; if not, list the column in as_text=."
         )

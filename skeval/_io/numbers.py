@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skeval._data.columns import MISSING_WORDS
-from skeval._io.notes import FileNotes
+from skeval._io.reading import Reading
 from skeval._utils.checks import listing
 from skeval.exceptions import InputError
 
@@ -139,7 +139,7 @@ def read_numbers(cells: pa.Array, marks: Mapping[str, str]) -> NumberColumn | No
 
 
 def choose_decimal(
-    columns: Mapping[str, NumberColumn], sep: str, notes: FileNotes
+    columns: Mapping[str, NumberColumn], sep: str, reading: Reading
 ) -> str:
     """Return the file's decimal mark, from the columns that fit only one."""
     proofs: dict[str, str] = {}
@@ -160,7 +160,7 @@ def choose_decimal(
                 f"{both} So {listing(unclear)} could have either. Pass decimal='.' or "
                 "decimal=','."
             )
-        notes.flag(f"{both} Each was read with its own; as_text= keeps one as text.")
+        reading.flag(f"{both} Each was read with its own; as_text= keeps one as text.")
         return "."
     if unclear and not proofs:
         raise InputError(
@@ -171,13 +171,13 @@ def choose_decimal(
     decimal = next(iter(proofs), ".")
     for name, example in examples.items():
         if decimal not in example:
-            notes.flag(
+            reading.flag(
                 f"Column {name!r}: read the mark in {example!r} as grouping thousands, "
                 f"since {proofs[decimal]!r} has the decimal mark {decimal!r}; "
                 "decimal= overrides this."
             )
     if proofs:
-        notes.record(f"The decimal mark is {decimal!r}.")
+        reading.record(f"The decimal mark is {decimal!r}.")
     return decimal
 
 

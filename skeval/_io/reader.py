@@ -13,12 +13,11 @@ from skeval._io.delimited import split_text
 from skeval._io.labelled import read_labelled
 from skeval._io.layout import check_last_rows
 from skeval._io.levels import put_in_order
-from skeval._io.notes import FileNotes
 from skeval._io.numbers import to_series
-from skeval._io.options import ReadOptions, find_name, listed, loose_name
+from skeval._io.reading import Reading, find_name, listed, loose_name
 from skeval._io.sources import Format, as_path, open_file
 from skeval._io.workbooks import split_sheet
-from skeval._utils.checks import check_option, listing
+from skeval._utils.checks import listing
 from skeval.exceptions import InputError
 
 # The options that mean something for only some formats.
@@ -54,21 +53,19 @@ def read_parquet(data: bytes, usecols: Any = None) -> pd.DataFrame:
     return frame.reset_index(drop=unnamed)
 
 
-def _read_columns(
-    data: bytes, kind: Format, options: ReadOptions, labelled: bool, notes: FileNotes
-) -> dict[Any, pd.Series]:
-    given = [option for option in _FORMATS if getattr(options, option) is not None]
+def _read_columns(data: bytes, kind: Format, reading: Reading) -> dict[Any, pd.Series]:
+    given = [option for option in _FORMATS if getattr(reading, option) is not None]
     if idle := [option for option in given if kind not in _FORMATS[option]]:
         raise InputError(f"A {kind} file has no use for {listing(idle)}. Leave it out.")
     if kind in ("text", "workbook"):
-        table = (split_text if kind == "text" else split_sheet)(data, options, notes)
-        check_last_rows(table, options, notes)
-        return convert(table, options.select(table.columns), options.marks, notes)
+        table = (split_text if kind == "text" else split_sheet)(data, reading)
+        check_last_rows(table)
+        return convert(table, reading.select(table.columns))
     if kind == "parquet":
-        frame = read_parquet(data, options.usecols)
-        wanted = options.select(frame.columns)
-        return {own.name: tidy_typed(frame[own.stored], own, notes) for own in wanted}
-    return read_labelled(data, kind, options, labelled, notes)
+        frame = read_parquet(data, reading.usecols)
+        wanted = reading.select(frame.columns)
+        return {own.name: tidy_typed(frame[own.stored], own, reading) for own in wanted}
+    return read_labelled(data, kind, reading)
 
 
 def read_table(
@@ -147,8 +144,8 @@ def read_table(
     """
     path = as_path(path)
     file_options = sep, encoding, decimal, thousands, skiprows, names, sheet_name
-    options = ReadOptions(*file_options, usecols, na_values, as_text)
-    check_option(convert_categoricals, "convert_categoricals", (True, False))
+    column_options = usecols, na_values, as_text, convert_categoricals
+    reading = Reading(path.name, *file_options, *column_options)
     if not isinstance(ordered, Mapping | None) or any(
         isinstance(levels, set | frozenset) for levels in (ordered or {}).values()
     ):
@@ -156,12 +153,11 @@ def read_table(
             "ordered must be a dict of lists of levels, such as "
             f"{{'mood': ['low', 'fair', 'high']}}; got {ordered!r}."
         )
-    notes = FileNotes(path.name)
-    columns = _read_columns(*open_file(path), options, convert_categoricals, notes)
+    columns = _read_columns(*open_file(path), reading)
     for wanted, levels in (ordered or {}).items():
         name = find_name(wanted, columns, "ordered")
         columns[name] = put_in_order(name, columns[name], listed(levels))
     frame = pd.DataFrame(columns, copy=False)
-    frame.attrs["read_table"] = notes.recorded
-    notes.warn()
+    frame.attrs["read_table"] = reading.recorded
+    reading.warn()
     return frame

@@ -14,8 +14,7 @@ import pandas as pd
 from skeval._data.columns import spell
 from skeval._io import layout
 from skeval._io.layout import SAMPLE_ROWS, Row, TextTable
-from skeval._io.notes import FileNotes
-from skeval._io.options import ReadOptions
+from skeval._io.reading import Reading
 from skeval._io.sources import require
 from skeval._utils.checks import listing
 from skeval._utils.typing import Array
@@ -75,8 +74,8 @@ def _scattered_cells(xml: bytes) -> list[Any]:
     return cells if area > max(_MAX_AREA, len(cells) / _MIN_FILLED_SHARE) else []
 
 
-def _choose(book: Any, data: bytes, wanted: Any, notes: FileNotes) -> str:
-    names = book.sheet_names
+def _choose(book: Any, data: bytes, reading: Reading) -> str:
+    names, wanted = book.sheet_names, reading.sheet_name
     if isinstance(wanted, int) and 0 <= wanted < len(names):
         return names[wanted]
     if wanted in names or (wanted is None and len(names) == 1):
@@ -101,7 +100,7 @@ def _choose(book: Any, data: bytes, wanted: Any, notes: FileNotes) -> str:
         )
     first, *others = filled
     if tables != [first] or any(filled[name].sum() > _STRAY_CELLS for name in others):
-        notes.flag(
+        reading.flag(
             f"Of the sheets {listing(filled)}, read {tables[0]!r}, the only one with a "
             f"table. To confirm, pass sheet_name={tables[0]!r}."
         )
@@ -123,28 +122,23 @@ def _fill_merged(rows: dict[int, Any], areas: list[Any]) -> list[tuple[int, int]
     return [(top, at) for (top, left), end in areas for at in range(left, end[1] + 1)]
 
 
-def _flag_cells(
-    message: str,
-    cells: list[Any],
-    table: TextTable,
-    options: ReadOptions,
-    notes: FileNotes,
-) -> None:
+def _flag_cells(message: str, cells: list[Any], table: TextTable) -> None:
     """Name the columns, and the first line, of those of the cells that are read."""
-    header, used = table.header, {own.stored for own in options.select(table.columns)}
+    header, reading = table.header, table.reading
+    used = {own.stored for own in reading.select(table.columns)}
     names = {at: n for at, n in enumerate(layout.column_names(header)) if n in used}
     cells = [c for c in cells if c[0] >= header.first.number and c[1] in names]
     if cells := sorted(cell for cell in cells if cell[0] not in header.skipped):
         columns = listing(dict.fromkeys(names[at] for _, at in cells))
-        notes.flag(message.format(columns, cells[0][0] + 1))
+        reading.flag(message.format(columns, cells[0][0] + 1))
 
 
-def split_sheet(data: bytes, options: ReadOptions, notes: FileNotes) -> TextTable:
+def split_sheet(data: bytes, reading: Reading) -> TextTable:
     """Return the cells of a sheet as text, and note which columns held fractions."""
     calamine = require("python_calamine", "Workbooks")
     try:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
-        name = _choose(book, data, options.sheet_name, notes)
+        name = _choose(book, data, reading)
         if cells := _scattered_cells(xml := _sheet_xml(data, name)):
             row, column = np.max(cells, axis=0) + 1
             raise InputError(
@@ -158,18 +152,18 @@ def split_sheet(data: bytes, options: ReadOptions, notes: FileNotes) -> TextTabl
             f"The file is no workbook that can be read: {error}. If it is a zip "
             "archive, unpack it; if it has a password, save it without."
         ) from None
-    notes.record(f"The sheet is {name!r}.")
+    reading.record(f"The sheet is {name!r}.")
     every = [Row(at, at + 1, list(map(_as_text, row))) for at, row in enumerate(values)]
-    kept = list(layout.kept_rows(every, options))
-    header = layout.find_header(kept[:SAMPLE_ROWS], options, notes)
+    kept = list(layout.kept_rows(every, reading))
+    header = layout.find_header(kept[:SAMPLE_ROWS], reading)
     rows = {row.number: row for row in kept if row.number >= header.first.number}
 
     merged = _fill_merged(rows, sheet.merged_cell_ranges or [])
     columns = layout.transpose(header, list(rows.values()))
-    table = layout.assemble(header, columns, np.array(list(rows)), options, notes)
+    table = layout.assemble(header, columns, np.array(list(rows)), reading)
     failed = _FAILED.findall(xml) if b't="e"' in xml or b"<f" in xml else []
-    _flag_cells(_ERRORS, [_position(*cell) for cell in failed], table, options, notes)
-    _flag_cells(_MERGED, merged, table, options, notes)
+    _flag_cells(_ERRORS, [_position(*cell) for cell in failed], table)
+    _flag_cells(_MERGED, merged, table)
     stored = zip(layout.column_names(header), *(values[n] for n in rows), strict=False)
     typed = (c[0] for c in stored if any(type(v) is float and v % 1 for v in c))
     return replace(table, typed=frozenset(typed))

@@ -1,18 +1,20 @@
-"""The options of `read_table`, checked, and matched to the columns of a file."""
+"""One reading of a file: the options that the user gave, and notes on what was done."""
 
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from skeval._utils.checks import check_count, check_option, listing
-from skeval.exceptions import InputError
+from skeval._utils.notices import warn
+from skeval.exceptions import InputError, SkevalWarning
 
 # For each decimal mark, the marks that may group thousands.
 _MARKS = {".": ", '", ",": ". '"}
+_MAX_WARNED = 10
 
 
 def listed(value: Any) -> list[Any]:
@@ -50,9 +52,10 @@ class ColumnOptions(NamedTuple):
 
 
 @dataclass
-class ReadOptions:
-    """The arguments of `read_table`. `skiprows` becomes a set of rows."""
+class Reading:
+    """The arguments of `read_table`, and its notes. `skiprows` becomes a set."""
 
+    file_name: str
     sep: str | None = None
     encoding: str | None = None
     decimal: str | None = None
@@ -63,6 +66,10 @@ class ReadOptions:
     usecols: Any = None
     na_values: Any = None
     as_text: Any = None
+    convert_categoricals: bool = True
+    #: All the notes, and those of them that the user should check.
+    recorded: list[str] = field(default_factory=list)
+    flagged: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         sep, rows = self.sep, self.skiprows
@@ -79,6 +86,7 @@ class ReadOptions:
                 rows = range(check_count(rows, "skiprows", least=0))
             self.skiprows = {check_count(at, "skiprows", least=0) for at in rows}
         self.names = [str(name) for name in listed(self.names)] or None
+        check_option(self.convert_categoricals, "convert_categoricals", (True, False))
 
     @property
     def marks(self) -> dict[str, str]:
@@ -102,3 +110,21 @@ class ReadOptions:
             ColumnOptions(name, own, listed(gaps.get(name)), name in texts)
             for name, own in names.items()
         ]
+
+    def record(self, text: str) -> None:
+        """Note what the file itself makes certain."""
+        self.recorded.append(text)
+
+    def flag(self, text: str) -> None:
+        """Note something that could affect a result, and so needs a warning."""
+        self.recorded.append(text)
+        self.flagged.append(text)
+
+    def warn(self) -> None:
+        """Give one warning for all that was flagged."""
+        lines = self.flagged[:_MAX_WARNED]
+        if more := len(self.flagged) - len(lines):
+            lines.append(f"{more} more are in the frame's attrs['read_table'].")
+        if lines:
+            bullets = "".join(f"\n- {line}" for line in lines)
+            warn(f"In reading {self.file_name}:{bullets}", SkevalWarning)
