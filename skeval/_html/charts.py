@@ -14,17 +14,11 @@ from skeval._reporting.wording import visible_codes
 from skeval._text.digits import estimate_and_ends
 from skeval._text.phrases import texts
 from skeval._utils.typing import Array
-from skeval.plotting._curve_pooled import verdicts
+from skeval.plotting._curve_rows import verdicts
 from skeval.plotting._estimates import default_limits
 from skeval.plotting._fits import Fit
 from skeval.plotting._forest_rows import blank_notes, forest_panels
-from skeval.plotting._tables import (
-    ESTIMATES,
-    discoveries,
-    numbers,
-    read_estimates,
-    renamer,
-)
+from skeval.plotting._tables import ESTIMATES, discoveries, numbers, read_estimates
 
 # JSON has no infinity. The script reads this back as one.
 _INFINITE = 1e300
@@ -63,7 +57,7 @@ def _panel(rows: pd.DataFrame) -> dict[str, Any]:
 def forest(results: pd.DataFrame, contrasts: Any, intervals: str) -> dict[str, Any]:
     """Return the panels that `ForestDisplay` would draw, and a caption."""
     table = read_estimates(results)
-    panels, remark = forest_panels(table, contrasts, renamer(None, table))
+    panels, remark = forest_panels(table, contrasts)
     caption = [remark, intervals and f"Lines are intervals at {intervals}"]
     if discoveries(table).any():
         caption.append("Diamonds are discoveries")
@@ -100,7 +94,7 @@ def forest_of_findings(
     # Different models can share a scale, as Poisson and negative binomial ones do.
     for column in ("family", "link"):
         table[column] = findings.distinct(column, lambda own: own[0] if own else None)
-    panels, remark = forest_panels(read_estimates(table), None, renamer(None, table))
+    panels, remark = forest_panels(read_estimates(table), None)
     caption = [
         remark,
         "A mark is a finding's median estimate. Its line spans the middle 90% of the "

@@ -10,10 +10,14 @@ import pandas as pd
 from skeval._evidence.columns import KEYS
 from skeval._text.phrases import counted, texts
 from skeval.plotting._canvas import COLORS, LITERAL, ROW, interval_key, text_width
-from skeval.plotting._curve_choices import find_columns, option_lines, sort_order
 from skeval.plotting._curve_marks import MAX_MARKS, curve_kinds, draw_each, draw_groups
-from skeval.plotting._curve_pooled import pooled_lines
-from skeval.plotting._curve_scale import rescaled
+from skeval.plotting._curve_rows import (
+    find_columns,
+    option_lines,
+    pooled_lines,
+    rescaled,
+    sort_order,
+)
 from skeval.plotting._estimates import EstimatesDisplay, check_style
 from skeval.plotting._tables import choices_of, pick, read_estimates, renamer, varying
 

@@ -25,7 +25,7 @@ from skeval.plotting._estimates import (
     draw_estimates,
 )
 from skeval.plotting._forest_rows import blank_notes, forest_panels
-from skeval.plotting._tables import discoveries, read_estimates, renamer
+from skeval.plotting._tables import discoveries, read_estimates
 
 _PANEL_WIDTH = 2.2
 _TITLES = textwrap.TextWrapper(26, break_long_words=False, break_on_hyphens=False)
@@ -36,19 +36,10 @@ _TALL_PANEL = 40
 
 
 def _kinds(rows: pd.DataFrame, colors: Sequence[Any]) -> list[Kind]:
-    found, level, selected = (
-        discoveries(rows),
-        rows["is_level"].to_numpy(),
-        "rejected" in rows,
-    )
-    grey = style(False, (GREY, GREY), marker="s")
+    found, level = discoveries(rows), rows["is_level"].to_numpy()
+    selected, grey = "rejected" in rows, style(False, (GREY, GREY), marker="s")
     return [
-        Kind(
-            "level",
-            "level (not tested alone)" * bool(level.any()),
-            level,
-            grey,
-        ),
+        Kind("level", "level (not tested alone)" * bool(level.any()), level, grey),
         Kind("other", "not selected" * selected, ~found & ~level, style(False, colors)),
         Kind("discovery", "discovery" * selected, found, style(True, colors)),
     ]
@@ -161,8 +152,7 @@ class ForestDisplay(EstimatesDisplay):
         table = read_estimates(self.results)
         check_style(colors, limits, table["ratio"].any())
         check_option(rows, "rows", ("auto", "treatment", "outcome"))
-        name = renamer(labels, table)
-        panels, remark = forest_panels(table, self.contrasts, name, rows, max_rows)
+        panels, remark = forest_panels(table, self.contrasts, labels, rows, max_rows)
         table = pd.concat(panels)
         if len(panels) > _MAX_PANELS:
             raise InputError(

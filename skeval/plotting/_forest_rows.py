@@ -1,6 +1,5 @@
 """The rows of a forest plot: which are drawn, in which panel, and under what name."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,12 @@ from skeval._utils.checks import check_count
 from skeval._utils.typing import Array
 from skeval.plotting._tables import (
     ESTIMATES,
+    Namer,
     checked_table,
     choices_of,
     discoveries,
     numbers,
+    renamer,
     row_keys,
     varying,
 )
@@ -26,8 +27,6 @@ _WHOLE_FAMILY = 400
 _STRONGEST = 50
 # More outcomes than this go in rows, if that takes fewer panels.
 _MANY_PANELS = 25
-
-Namer = Callable[[str], str]
 
 
 def strongest(table: pd.DataFrame, max_rows: Any) -> tuple[pd.DataFrame, str]:
@@ -86,10 +85,9 @@ def label_rows(table: pd.DataFrame, in_rows: str, name: Namer) -> pd.DataFrame:
     parts = [labels, _effect_suffixes(table, name).tolist()]
     for column in varying(table, choices_of(table)):
         parts.append([f" | {name(column)}={name(v)}" for v in texts(table[column])])
-    # Two names that `labels` spells alike still have a panel each.
-    owners = texts(table["outcome" if in_rows == "treatment" else "treatment"])
     return table.assign(
-        panel=list(map(repr, zip(owners, titles, strict=True))),
+        # Two names that `labels` spells alike still have a panel each.
+        panel=texts(table["outcome" if in_rows == "treatment" else "treatment"]),
         title=titles,
         label=list(map("".join, zip(*parts, strict=True))),
         is_level=False,
@@ -134,18 +132,20 @@ def with_levels(table: pd.DataFrame, contrasts: Any, name: Namer) -> pd.DataFram
 def forest_panels(
     table: pd.DataFrame,
     contrasts: Any,
-    name: Namer,
+    labels: Any = None,
     rows: str = "auto",
     max_rows: Any = "auto",
 ) -> tuple[list[pd.DataFrame], str]:
     """Return the labelled rows of each panel, and a remark if some are left out."""
+    name = renamer(labels, table)
     drawn, remark = strongest(table, max_rows)
     if rows == "auto":  # The whole family decides, however few of its rows are drawn.
         outcomes, treatments = (len(distinct(drawn, column)) for column in KEYS[:2])
         many = len(distinct(table, "outcome")) > _MANY_PANELS
         rows = "outcome" if many and outcomes > treatments else "treatment"
     table = with_levels(label_rows(drawn, rows, name), contrasts, name)
-    return [own for _, own in table.groupby(["panel", "measure"], sort=False)], remark
+    panels = table.groupby(["panel", "title", "measure"], sort=False)
+    return [own for _, own in panels], remark
 
 
 def blank_notes(rows: pd.DataFrame) -> dict[int, str]:

@@ -15,6 +15,8 @@ from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 
 ESTIMATES = ["estimate", "ci_low", "ci_high"]
+#: Gives the text to show for a label, or for a column.
+Namer = Callable[[str], str]
 
 
 def checked_table(results: Any, needed: Sequence[str], remedy: str) -> pd.DataFrame:
@@ -94,7 +96,7 @@ def row_keys(table: pd.DataFrame, columns: Sequence[str]) -> list[tuple[str, ...
     return list(zip(*(texts(table[name]) for name in columns), strict=True))
 
 
-def renamer(labels: Any, table: pd.DataFrame) -> Callable[[str], str]:
+def renamer(labels: Any, table: pd.DataFrame) -> Namer:
     """Return the function that gives the text to show for a label, or for a column.
 
     A choice's column shows without its prefixes, and may be named with or without.
