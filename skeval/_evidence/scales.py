@@ -7,7 +7,7 @@ import pandas as pd
 
 from skeval._evidence.columns import KEYS, choice_names, param_columns
 from skeval._evidence.findings import label_codes
-from skeval._text.phrases import between_subgroups, measure, series, texts
+from skeval._text.phrases import measure, row_keys, series, texts
 from skeval._utils.typing import Array
 
 # The table does not record units, but standard errors show them. Between outcomes,
@@ -32,20 +32,16 @@ class Scale(NamedTuple):
 
 def scales(table: pd.DataFrame, compare_subgroups: bool = True) -> list[Scale]:
     """Return each row's scale. A row that failed takes that of its outcome."""
-    columns = [texts(table[c]) for c in ("outcome", "family", "link", "effect")]
-    rows = list(zip(*columns, strict=True))
+    rows = row_keys(table, ["outcome", "family", "link", "effect"])
     kinds = dict.fromkeys(rows)
     usual = {y: (family, link) for y, family, link, _ in reversed(kinds) if link}
     found = {}
     for kind in kinds:
         outcome, family, link, effect = kind
         model = (family, link) if link else usual.get(outcome, (family, link))
-        name, ratio = measure(*model)
-        if effect == "marginal":
-            name, ratio = "marginal effect", False
-        elif effect == "heterogeneity" and compare_subgroups:
-            name = between_subgroups(name, ratio)
-        found[kind] = Scale(name, ratio)
+        if effect == "heterogeneity" and not compare_subgroups:
+            effect = "average"
+        found[kind] = Scale(*measure(*model, effect))
     return [found[row] for row in rows]
 
 

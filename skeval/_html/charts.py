@@ -12,7 +12,7 @@ from skeval._evidence.findings import SIGNIFICANCE
 from skeval._evidence.scales import scales
 from skeval._reporting.wording import visible_codes
 from skeval._text.digits import estimate_and_ends
-from skeval._text.phrases import texts
+from skeval._text.phrases import row_keys
 from skeval._utils.typing import Array
 from skeval.plotting._curve_rows import verdicts
 from skeval.plotting._estimates import default_limits
@@ -39,7 +39,7 @@ def _coded(labels: list[Any]) -> dict[str, list[Any]]:
 def _panel(rows: pd.DataFrame) -> dict[str, Any]:
     values = numbers(rows, *ESTIMATES)
     ratio = bool(rows["ratio"].iloc[0])
-    written = (estimate_and_ends(tuple(row), ratio) for row in values.T)
+    written = (estimate_and_ends(row, ratio) for row in values.T)
     return {
         "title": rows["title"].iloc[0].replace("\n", " "),
         "measure": rows["measure"].iloc[0],
@@ -126,7 +126,7 @@ def explorer(
     sizes = values.pop("n_obs")
     # Decided here, as a rounded p-value could fall on the other side.
     significant = tested & (numbers(rows, "p_value") < SIGNIFICANCE)
-    cells = list(zip(texts(rows["status"]), texts(rows["caution"]), strict=True))
+    cells = row_keys(rows, ["status", "caution"])
     notes = {cell: visible_codes(*cell).replace(" ", ", ") for cell in set(cells)}
     names = choice_names(columns)
     tests = [""] * len(findings) if fit.pooled is None else verdicts(fit.pooled)

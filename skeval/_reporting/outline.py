@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from skeval._evidence.columns import choice_names, param_columns
-from skeval._text.phrases import distinct, texts
+from skeval._text.phrases import distinct, row_keys, texts
 
 
 def extent(table: pd.DataFrame, column: str) -> list[int]:
@@ -29,7 +29,7 @@ def count_cautions(table: pd.DataFrame) -> dict[str, int]:
 def outline(table: pd.DataFrame) -> dict[str, Any]:
     """Return the outcomes, choices, models, sizes and tests of a results table."""
     tests = texts(table.get("test", ()))
-    fits = zip(*(texts(table[c]) for c in ("outcome", "family", "link")), strict=True)
+    fits = row_keys(table, ["outcome", "family", "link"])
     statuses = zip(tests, texts(table["status"]), strict=False)
     return {
         "outcomes": distinct(table, "outcome"),

@@ -11,21 +11,15 @@ from skeval._evidence.contrasts import with_contrasts
 from skeval._models import model_of
 from skeval._reporting.wording import visible_codes
 from skeval._text.digits import MISSING, estimate_and_ends, from_log, number
-from skeval._text.formats import (
-    PrintedTable,
-    as_html,
-    as_latex,
-    as_markdown,
-    as_text,
-)
+from skeval._text.formats import PrintedTable, as_html, as_latex, as_markdown, as_text
 from skeval._text.phrases import (
     TESTS,
-    between_subgroups,
     clauses,
     distinct,
     dropped_rows,
     learners_fit,
     measure,
+    row_keys,
     texts,
 )
 from skeval.exceptions import InputError
@@ -118,17 +112,10 @@ def _label_cells(table: pd.DataFrame) -> Cells:
 def _estimate_cells(table: pd.DataFrame) -> tuple[Cells, Cells]:
     """Return the measures, if they differ, and the estimates with their intervals."""
     values = table[["estimate", "ci_low", "ci_high"]].astype(float)
+    scales = row_keys(table, ["family", "link", "effect"])
     names, written = [], []
-    for family, link, effect, row in zip(
-        *(texts(table[column]) for column in ("family", "link", "effect")),
-        values.itertuples(index=False, name=None),
-        strict=True,
-    ):
-        name, ratio = measure(family, link)
-        if effect == "marginal":
-            name, ratio = "marginal effect", False
-        elif effect == "heterogeneity":
-            name = between_subgroups(name, ratio)
+    for scale, row in zip(scales, values.to_numpy().tolist(), strict=True):
+        name, ratio = measure(*scale)
         written.append(estimate_and_ends(row, ratio))
         names.append("" if set(written[-1]) == {MISSING} else name)
     kinds = set(names) - {""}
@@ -203,14 +190,12 @@ def _level_notes(table: pd.DataFrame) -> Iterator[str]:
     """Say which value of an outcome is modelled, and what levels are compared with."""
     listed: dict[str, list[str]] = {}
     events = table[~table["event"].isin([1])]  # A 0/1 outcome needs no explaining.
-    for family, outcome, event in zip(
-        *(texts(events[name]) for name in ("family", "outcome", "event")), strict=True
-    ):
+    for family, outcome, event in row_keys(events, ["family", "outcome", "event"]):
         heading, pattern = model_of(family).event_note
         if event:
             text = pattern.format(outcome=outcome, event=event)
             listed.setdefault(heading, []).append(text)
-    pairs = zip(texts(table["treatment"]), texts(table["reference"]), strict=True)
+    pairs = row_keys(table, ["treatment", "reference"])
     listed["References"] = [f"{name} = {level}" for name, level in pairs if level]
     for heading, items in sorted(listed.items()):
         if items:

@@ -1,5 +1,7 @@
 """Write numbers with as many digits as a reader needs."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 MISSING = "-"
@@ -29,7 +31,7 @@ def from_log(log_value: float, digits: int = _DIGITS) -> str:
     return f"{10**rest:.{digits - 1}f}e{exponent:+.0f}"
 
 
-def estimate_and_ends(values: tuple[float, float, float], ratio: bool) -> list[str]:
+def estimate_and_ends(values: Sequence[float], ratio: bool) -> list[str]:
     """Write an estimate and its interval's ends, given on the scale of the link.
 
     Values that differ are written differently. Nor is the end of a ratio's interval

@@ -36,6 +36,11 @@ def texts(values: Any) -> list[str]:
     return ["" if pd.isna(value) is True else str(value) for value in values]
 
 
+def row_keys(table: pd.DataFrame, columns: Iterable[str]) -> list[tuple[str, ...]]:
+    """Identify each row by the text of its labels."""
+    return list(zip(*(texts(table[name]) for name in columns), strict=True))
+
+
 def distinct(table: pd.DataFrame, column: str) -> list[str]:
     """Return the labels in a column, each once; none, if the table lacks it."""
     return [text for text in dict.fromkeys(texts(table.get(column, ()))) if text]
@@ -79,14 +84,14 @@ def clauses(items: Iterable[str], most: int = MAX_LISTED) -> str:
     return "; ".join(parts)
 
 
-def measure(family: str, link: str) -> tuple[str, bool]:
+def measure(family: str, link: str, effect: str) -> tuple[str, bool]:
     """Name the scale on which to show an effect, and say whether it is a ratio."""
-    return model_of(family).measure(family, link)
-
-
-def between_subgroups(name: str, ratio: bool) -> str:
-    """Name the scale of a heterogeneity effect, which compares two effects."""
-    return f"ratio of {name}s" if ratio else f"difference of {name}s"
+    if effect == "marginal":
+        return "marginal effect", False
+    name, ratio = model_of(family).measure(family, link)
+    if effect == "heterogeneity":  # It compares two effects.
+        name = f"ratio of {name}s" if ratio else f"difference of {name}s"
+    return name, ratio
 
 
 def dropped_rows(details: Mapping[str, Any], most: int = MAX_LISTED) -> str:

@@ -11,7 +11,7 @@ from skeval._evidence.columns import KEYS, POOLED, choice_names, param_columns
 from skeval._evidence.findings import label_codes
 from skeval._evidence.scales import changed_levels, mixed_units, scales
 from skeval._text.digits import from_log
-from skeval._text.phrases import counted, texts
+from skeval._text.phrases import counted, row_keys, texts
 from skeval._utils.checks import as_list, check_values, listing
 from skeval._utils.notices import warn
 from skeval._utils.typing import Array
@@ -23,7 +23,6 @@ from skeval.plotting._tables import (
     choices_of,
     discoveries,
     numbers,
-    row_keys,
     varying,
 )
 

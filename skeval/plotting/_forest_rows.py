@@ -7,7 +7,7 @@ import pandas as pd
 
 from skeval._evidence.columns import KEYS, choice_columns
 from skeval._models import model_of
-from skeval._text.phrases import counted, distinct, texts
+from skeval._text.phrases import counted, distinct, row_keys, texts
 from skeval._utils.checks import check_count
 from skeval._utils.typing import Array
 from skeval.plotting._tables import (
@@ -18,7 +18,6 @@ from skeval.plotting._tables import (
     discoveries,
     numbers,
     renamer,
-    row_keys,
     varying,
 )
 

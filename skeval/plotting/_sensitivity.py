@@ -12,7 +12,7 @@ from skeval._evidence.evidence import Evidence
 from skeval._evidence.findings import SIGNIFICANCE
 from skeval._evidence.sensitivity import INTERACTIONS
 from skeval._testers.multiverse import Multiverse
-from skeval._text.phrases import texts
+from skeval._text.phrases import row_keys, texts
 from skeval.exceptions import InputError
 from skeval.plotting._canvas import (
     COLORS,
@@ -25,14 +25,7 @@ from skeval.plotting._canvas import (
 )
 from skeval.plotting._estimates import Kind, draw_estimates
 from skeval.plotting._fits import find_estimates, stages
-from skeval.plotting._tables import (
-    checked_table,
-    numbers,
-    pick,
-    renamer,
-    row_keys,
-    varying,
-)
+from skeval.plotting._tables import checked_table, numbers, pick, renamer, varying
 
 _Z = 1.96
 _MAX_FINDINGS = 12

@@ -91,11 +91,6 @@ def choices_of(table: pd.DataFrame) -> list[str]:
     return param_columns(table) + ["strategy"] * ("strategy" in table)
 
 
-def row_keys(table: pd.DataFrame, columns: Sequence[str]) -> list[tuple[str, ...]]:
-    """Identify each row by the text of its labels."""
-    return list(zip(*(texts(table[name]) for name in columns), strict=True))
-
-
 def renamer(labels: Any, table: pd.DataFrame) -> Namer:
     """Return the function that gives the text to show for a label, or for a column.
 
