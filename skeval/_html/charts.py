@@ -54,13 +54,15 @@ def _panel(rows: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def forest(results: pd.DataFrame, contrasts: Any, intervals: str) -> dict[str, Any]:
-    """Return the panels that `ForestDisplay` would draw, and a caption."""
+def forest(
+    results: pd.DataFrame, contrasts: Any, lines: str, diamonds: str = "discoveries"
+) -> dict[str, Any]:
+    """Return the panels that `ForestDisplay` would draw, with a caption."""
     table = read_estimates(results)
     panels, remark = forest_panels(table, contrasts)
-    caption = [remark, intervals and f"Lines are intervals at {intervals}"]
+    caption = [remark, lines]
     if discoveries(table).any():
-        caption.append("Diamonds are discoveries")
+        caption.append(f"Diamonds are {diamonds}")
     return {
         "panels": list(map(_panel, panels)),
         "caption": " ".join(f"{sentence}." for sentence in caption if sentence),
@@ -94,19 +96,12 @@ def forest_of_findings(
     # Different models can share a scale, as Poisson and negative binomial ones do.
     for column in ("family", "link"):
         table[column] = findings.distinct(column, lambda own: own[0] if own else None)
-    panels, remark = forest_panels(read_estimates(table), None)
-    caption = [
-        remark,
+    lines = (
         "A mark is a finding's median estimate. Its line spans the middle 90% of the "
-        "specifications' estimates, and is not a confidence interval",
-    ]
-    if table["rejected"].any():
-        which = "discoveries" if pooled is not None else "findings with a discovery"
-        caption.append(f"Diamonds are {which}")
-    return {
-        "panels": list(map(_panel, panels)),
-        "caption": " ".join(f"{sentence}." for sentence in caption if sentence),
-    }
+        "specifications' estimates, and is not a confidence interval"
+    )
+    diamonds = "findings with a discovery" if pooled is None else "discoveries"
+    return forest(table, None, lines, diamonds)
 
 
 def explorer(

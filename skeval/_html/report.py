@@ -61,10 +61,11 @@ def _tables(fit: Fit) -> dict[str, Any]:
     }
 
 
-def _cautions(rows: pd.DataFrame, noun: str, details: Any) -> Iterator[dict[str, str]]:
+def _cautions(rows: pd.DataFrame, details: Any) -> Iterator[dict[str, str]]:
     """Yield each status and caution, with the hypotheses that have it."""
     if "status" not in rows:  # The user's own values.
         return
+    noun = "finding" if "n_pooled" in rows else "test"
     for code, own in by_code(rows, MEANINGS):
         pairs = dict.fromkeys(zip(own["outcome"], own["treatment"], strict=True))
         yield {
@@ -86,7 +87,8 @@ def _charts(fit: Fit) -> tuple[dict[str, Any], list[dict[str, str]]]:
     if not (columns := deciding_columns(rows, findings.finding_of)):
         if fit.pooled is not None and len(findings) == len(rows):
             rows = rows.assign(rejected=fit.pooled.get("rejected", np.nan))
-        return {"forest": forest(rows, fit.contrasts, fit.intervals)}, []
+        lines = fit.intervals and f"Lines are intervals at {fit.intervals}"
+        return {"forest": forest(rows, fit.contrasts, lines)}, []
     reasons = {
         "mixed units": findings.mixed_units(),
         "different levels": findings.changed_levels(),
@@ -157,15 +159,11 @@ def write_report(estimator: Any, path: str | os.PathLike[str]) -> None:
         raise InputError(f"The path must end in .html; got {target.name!r}.")
     last, fit = find_fit(estimator, "write_report"), find_estimates(estimator)
     charts, cautions = _charts(fit)
-    noun = "finding" if "n_pooled" in fit.results else "test"
-    cautions += _cautions(fit.results, noun, fit.details)
+    cautions += _cautions(fit.results, fit.details)
     if fit.pooled is not None:  # A pooled test can have cautions of its own.
         known = {caution["name"] for caution in cautions}
-        cautions += [
-            c
-            for c in _cautions(fit.pooled, "finding", fit.details)
-            if c["name"] not in known
-        ]
+        pooled = _cautions(fit.pooled, fit.details)
+        cautions += [caution for caution in pooled if caution["name"] not in known]
 
     def asset(name: str) -> str:
         return files(__package__).joinpath(name).read_text("utf-8")
