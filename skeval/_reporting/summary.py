@@ -250,19 +250,16 @@ def summarise(
     If `table` is only some rows, `family` is all of them.
     """
     notes = list(_family_notes(table if family is None else family, details or {}))
-    labels: Cells = {}
-    if has_tests := len(table) and "treatment" in table:
+    if len(table) and "treatment" in table:
         table = with_contrasts(table, details or {})
-    numbers, remarks = _value_cells(table), {}
-    if has_tests:
         measures, estimates = _estimate_cells(table)
-        labels = _label_cells(table) | measures
-        numbers = _blank(numbers, table["contrast"])
-        numbers = _blank(estimates, _has_contrasts(table)) | numbers
-        remarks = _remark_cells(table)
+        labels, remarks = _label_cells(table) | measures, _remark_cells(table)
+        numbers = _blank(estimates, _has_contrasts(table))
+        numbers |= _blank(_value_cells(table), table["contrast"])
         notes += _row_notes(table, intervals)
-    elif len(table):
-        labels = {"": list(map(str, table.index))}
+    else:
+        labels = {"": list(map(str, table.index))} if len(table) else {}
+        numbers, remarks = _value_cells(table), {}
     if "adjusted" in numbers:
         notes.append("Adjusted is the least alpha at which the row is a discovery.")
     cells = labels | numbers | remarks
