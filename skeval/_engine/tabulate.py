@@ -19,6 +19,7 @@ from skeval._inference.cautions import find_cautions
 from skeval._inference.dependence import dependent_rows
 from skeval._inference.model import FittedModel, interval_ends, likelihood_cautions
 from skeval._models import model_of
+from skeval._text.phrases import texts
 from skeval._utils.codes import Caution, Status
 from skeval._utils.typing import Array
 from skeval.exceptions import InputError
@@ -50,7 +51,7 @@ def _coefficients(plan: Plan, outcome: Hashable, test: Test, j: int) -> dict[str
     key, scale = hypothesis.key, hypothesis.scale
     return {
         "specification": plan.number,
-        "key": [str(label) for label in (outcome, *key)],
+        "key": texts([outcome, *key]),
         "levels": [str(level) for level in hypothesis.levels],
         "estimates": (scale * test.estimates(j)).tolist(),
         "covariance": (scale * test.covariance(j) * scale).tolist(),

@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from skeval._text.phrases import texts
+
 #: What a pooled table has in place of the outcomes, or treatments, that it joined.
 POOLED = "(pooled)"
 KEYS = ["outcome", "treatment", "effect", "subgroup"]
@@ -56,5 +58,4 @@ def choice_names(columns: Iterable[str], taken: Iterable[str] = ()) -> dict[str,
 
 def row_key(specification: Any, labels: Iterable[Any]) -> tuple[Any, ...]:
     """Name a row alike in a table and in its details, however pandas spells a gap."""
-    texts = map(str, labels)
-    return specification, *("" if t in ("None", "nan", "<NA>") else t for t in texts)
+    return specification, *texts(labels)

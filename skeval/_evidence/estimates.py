@@ -210,7 +210,7 @@ def _coefficients(total: Total, found: Estimate) -> dict[str, Any]:
     assert total.effects is not None
     return {
         "specification": int(total.cells.get("specification", 0)),
-        "key": [str(total.cells[name]) for name in KEYS],
+        "key": texts(total.cells[name] for name in KEYS),
         "levels": list(total.effects.levels) if total.effects.names else [],
         "groups": list(total.effects.groups),
         "estimates": found.values.tolist(),

@@ -57,6 +57,13 @@ def test_estimates_are_averaged_by_their_rows(family):
     assert own.loc[0, ["n_obs", "test"]].tolist() == [900, "merged"]
 
 
+def test_a_subgroup_named_none_is_not_the_whole_sample():
+    named = X.assign(days=np.where(X["age"] > X["age"].median(), "None", "Some"))
+    sources = cohorts(named, method="partial_fit", subgroups="days", effects="marginal")
+    expected = SHARES @ [own.results_["estimate"] for own in sources]
+    np.testing.assert_allclose(merged(sources)["estimate"], expected)
+
+
 def test_a_factor_is_merged_by_its_contrasts_and_their_covariance():
     estimates, covariance, _ = average(["diet", "age"], ["diet_meat", "diet_vegan"])
     sources = cohorts(treatments="diet")
