@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from skeval._evidence.columns import KEYS, choice_columns
-from skeval._evidence.evidence import hypothesis_names
+from skeval._evidence.names import hypothesis_names
 from skeval._utils.checks import check_count, check_number, draw_seed, listing
 from skeval._utils.parallel import run_tasks
 from skeval.exceptions import InputError, SkevalWarning

@@ -15,10 +15,11 @@ from scipy import special
 
 from skeval._data.units import CommonUnits, Units
 from skeval._engine.influence import Influence
-from skeval._evidence.columns import KEYS, NUMBERS, row_key
+from skeval._evidence.columns import NUMBERS
 from skeval._evidence.contrasts import contrast_details
 from skeval._evidence.estimates import Calibration
 from skeval._evidence.evidence import Evidence
+from skeval._evidence.names import by_key, row_keys
 from skeval._inference.base import wald_form
 from skeval._inference.choose import is_corrected
 from skeval._inference.tails import chi_square_for, log_p_values
@@ -89,15 +90,9 @@ def _correction(wald: Array, corrected: Array, df: int) -> Array:
     return np.maximum(wald, df) / np.maximum(corrected, df)
 
 
-def _keys(table: pd.DataFrame, *more: str) -> list[tuple[Any, ...]]:
-    labels = table[[*KEYS, *more]].itertuples(index=False)
-    numbers = table.get("specification", np.zeros(len(table), dtype=int))
-    return list(map(row_key, numbers, labels))
-
-
 def _levels_compared(contrasts: pd.DataFrame) -> set[tuple[Any, Any]]:
     """List each factor with its other levels. Results name only its reference."""
-    return {(key[:_TREATMENT_KEY], key[-1]) for key in _keys(contrasts, "level")}
+    return {(key[:_TREATMENT_KEY], key[-1]) for key in row_keys(contrasts, "level")}
 
 
 def _usual_cautions(cells: Sequence[str]) -> str:
@@ -119,9 +114,9 @@ class Imputed:
         self.contrast_tables = contrasts
         self.count, self.each = len(each), each if len(each) > 1 else [*each, *each]
         self.tables = [evidence.results for evidence in self.each]
-        self.table, self.keys = self.tables[0].copy(), _keys(self.tables[0])
+        self.table, self.keys = self.tables[0].copy(), row_keys(self.tables[0])
         for table in self.tables[1:]:
-            if odd := set(_keys(table)).symmetric_difference(self.keys):
+            if odd := set(row_keys(table)).symmetric_difference(self.keys):
                 raise InputError(
                     "The imputations do not all have the same hypotheses: some lack "
                     f"{min(odd)[1:]}. Merge rare subgroups."
@@ -142,10 +137,7 @@ class Imputed:
 
     def _several(self, rows: Array) -> Iterable[tuple[int, float, float, float]]:
         """Yield rows with several coefficients, and their F, increase and df."""
-        found = [
-            {row_key(own["specification"], own["key"]): own for own in listed}
-            for listed in ((e.details or {}).get("coefficients", ()) for e in self.each)
-        ]
+        found = [by_key(own.details, "coefficients") for own in self.each]
         log_p = self._stack("log_p_value")
         for row in rows:
             parts = [own.get(self.keys[row], {}) for own in found]
@@ -224,9 +216,8 @@ class Imputed:
             table["p_value"].isna(), np.nan, missing
         )
         kept = {self.keys[row] for row in np.flatnonzero(same)}
-        for own in (self.each[0].details or {}).get("coefficients", ()):
-            if row_key(own["specification"], own["key"]) in kept:
-                self.coefficients.append(own)
+        listed = by_key(self.each[0].details, "coefficients")
+        self.coefficients += [own for key, own in listed.items() if key in kept]
         self.same = same
 
     def evidence(self, sentences: list[str], contrasts: pd.DataFrame) -> Evidence:
@@ -256,9 +247,9 @@ class Imputed:
         table, labels = tables[0].copy(), ("level", "reference")
         if table.empty or self.count == 1:
             return table
-        keys, parts = _keys(table, *labels), []
+        keys, parts = row_keys(table, *labels), []
         for own in tables:
-            at = {key: row for row, key in enumerate(_keys(own, *labels))}
+            at = {key: row for row, key in enumerate(row_keys(own, *labels))}
             numbers = own[["estimate", "std_error", "ci_low", "ci_high"]].to_numpy(
                 float
             )

@@ -50,8 +50,7 @@ def _coefficients(plan: Plan, outcome: Hashable, test: Test, j: int) -> dict[str
     hypothesis = test.hypotheses[j]
     key, scale = hypothesis.key, hypothesis.scale
     return {
-        "specification": plan.number,
-        "key": texts([outcome, *key]),
+        "key": [plan.number, *texts([outcome, *key])],
         "levels": [str(level) for level in hypothesis.levels],
         "estimates": (scale * test.estimates(j)).tolist(),
         "covariance": (scale * test.covariance(j) * scale).tolist(),

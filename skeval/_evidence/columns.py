@@ -2,11 +2,8 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any
 
 import pandas as pd
-
-from skeval._text.phrases import texts
 
 #: What a pooled table has in place of the outcomes, or treatments, that it joined.
 POOLED = "(pooled)"
@@ -54,8 +51,3 @@ def choice_names(columns: Iterable[str], taken: Iterable[str] = ()) -> dict[str,
     uses, reserved = Counter(short.values()), set(taken)
     names = {c: name if uses[name] == 1 else plain[c] for c, name in short.items()}
     return {c: c if name in reserved else name for c, name in names.items()}
-
-
-def row_key(specification: Any, labels: Iterable[Any]) -> tuple[Any, ...]:
-    """Name a row alike in a table and in its details, however pandas spells a gap."""
-    return specification, *texts(labels)

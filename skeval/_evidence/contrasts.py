@@ -3,26 +3,19 @@
 Evidence keeps them among its details, so that a selector and a saved file have them.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skeval._evidence.columns import KEYS
+from skeval._evidence.names import by_key, row_keys
 from skeval._models import model_of
-from skeval._text.phrases import texts
 from skeval._utils.codes import Status
 
 #: More contrasts of one hypothesis would crowd the others out of a summary.
 MAX_CONTRASTS = 20
 _NUMBERS = ["estimate", "ci_low", "ci_high"]
-
-
-def _keys(rows: Any) -> Iterator[tuple[Any, ...]]:
-    alone = isinstance(rows, pd.DataFrame) and "specification" not in rows
-    numbers = [0] * len(rows) if alone else map(int, rows["specification"])
-    return zip(numbers, *(texts(rows[key]) for key in KEYS), strict=True)
 
 
 def _name(family: Any, level: Any, reference: Any) -> str:
@@ -36,7 +29,7 @@ def _name(family: Any, level: Any, reference: Any) -> str:
 def contrast_details(rows: Any) -> dict[str, Any]:
     """Write a frame or array of contrasts as details, for hypotheses with several."""
     places: dict[tuple[Any, ...], list[int]] = {}
-    for at, key in enumerate(_keys(rows)):
+    for at, key in enumerate(row_keys(rows)):
         places.setdefault(key, []).append(at)
     cells = {
         "contrast": list(map(_name, rows["family"], rows["level"], rows["reference"])),
@@ -55,8 +48,8 @@ def contrast_details(rows: Any) -> dict[str, Any]:
 
 def with_contrasts(table: pd.DataFrame, details: Mapping[str, Any]) -> pd.DataFrame:
     """Follow each row with its contrasts, which the column ``contrast`` names."""
-    stored = {tuple(own["key"]): own for own in details.get("contrasts", ())}
-    found = [] if "n_pooled" in table else [stored.get(key) for key in _keys(table)]
+    stored = by_key(details, "contrasts")
+    found = [] if "n_pooled" in table else [stored.get(key) for key in row_keys(table)]
     if not any(found):
         return table.assign(contrast="")
     sizes = np.array([1 + len(own["contrast"]) if own else 1 for own in found])

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeval._evidence.columns import KEYS, POOLED, choice_columns
+from skeval._evidence.columns import KEYS, POOLED, choice_columns, param_columns
 from skeval._evidence.findings import SIGNIFICANCE, Findings, columns_apart
+from skeval._evidence.names import row_keys
 from skeval._evidence.scales import changed_levels, mixed_units, scales
 from skeval._evidence.table import Table
 from skeval._text.phrases import clauses, series, texts
@@ -97,8 +98,7 @@ class GridFindings(Findings):
 
 def finding_keys(table: pd.DataFrame) -> list[str]:
     """Identify each row's finding by the text of its labels."""
-    columns = (texts(table[column]) for column in (*choice_columns(table), *KEYS))
-    return list(map(repr, zip(*columns, strict=True)))
+    return list(map(repr, row_keys(table, *param_columns(table))))
 
 
 def distribution(findings: GridFindings) -> pd.DataFrame:

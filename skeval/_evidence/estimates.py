@@ -208,9 +208,9 @@ def _contrasts(
 def _coefficients(total: Total, found: Estimate) -> dict[str, Any]:
     """Describe the estimates as plain data, from which they can be merged again."""
     assert total.effects is not None
+    number = int(total.cells.get("specification", 0))
     return {
-        "specification": int(total.cells.get("specification", 0)),
-        "key": texts(total.cells[name] for name in KEYS),
+        "key": [number, *texts(total.cells[name] for name in KEYS)],
         "levels": list(total.effects.levels) if total.effects.names else [],
         "groups": list(total.effects.groups),
         "estimates": found.values.tolist(),

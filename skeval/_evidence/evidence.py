@@ -1,15 +1,13 @@
 """The immutable record of fitted results, and the frame that carries it."""
 
 import os
-from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skeval._data.columns import spell
 from skeval._data.frames import as_frame
 from skeval._evidence import storage
 from skeval._evidence.columns import (
@@ -17,10 +15,10 @@ from skeval._evidence.columns import (
     KEYS,
     NUMBERS,
     choice_columns,
-    param_columns,
 )
 from skeval._evidence.description import describe
 from skeval._evidence.labels import decode, encode
+from skeval._evidence.names import hypothesis_names
 from skeval._evidence.sensitivity import sensitivity
 from skeval._io.sources import as_path
 from skeval._utils.checks import check_values, listing
@@ -31,33 +29,6 @@ from skeval.exceptions import InputError, SelectionWarning
 # These belong to one selection, and would mislead the next. The last is a saved index.
 _NEVER_KEPT = ("rejected", "adjusted", "conditional_e_value", "Unnamed: 0")
 _DEFAULTS = {"effect": "average", "status": "ok", "caution": "", "test": ""}
-
-
-def _as_text(value: Any) -> str:
-    """Spell a label so that it survives a CSV file, where 1 can become 1.0."""
-    return "" if pd.isna(value) is True else spell(value)
-
-
-def hypothesis_names(table: pd.DataFrame) -> list[tuple[str, ...]]:
-    """Identify each row by its labels, whatever their types, or refuse repeats."""
-    # The numbers of a grid's points matter only if it lists one point twice.
-    for columns in (param_columns(table), choice_columns(table)):
-        labels = table[sorted(columns) + KEYS].astype(object).to_numpy()
-        names = [tuple(map(_as_text, row)) for row in labels]
-        twice = [name for name, count in Counter(names).items() if count > 1]
-        if not twice:
-            return names
-    raise InputError(
-        f"The table repeats the hypotheses {listing(twice, 3)}. Give each its own "
-        "name, or read each source separately and use merge_evidence."
-    )
-
-
-def pooled_adjusters(sources: Sequence["Evidence"]) -> tuple[Hashable, ...] | None:
-    """Return the controls and subgroups of all the sources, if all are known."""
-    if any(source.adjusters is None for source in sources):
-        return None
-    return tuple(dict.fromkeys(n for source in sources for n in source.adjusters or ()))
 
 
 def check_fixed_size(evidence: "Evidence", reader: str, remedy: str) -> None:

@@ -1,6 +1,6 @@
 """Combine the evidence of several analyses."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,10 @@ import pandas as pd
 
 from skeval._evidence.columns import COLUMNS, KEYS, choice_columns
 from skeval._evidence.estimates import Calibration, conclude, warn_of_unused_rows
-from skeval._evidence.evidence import Evidence, pooled_adjusters
+from skeval._evidence.evidence import Evidence
 from skeval._evidence.frame import find_evidence
-from skeval._evidence.sources import read_sums, row_names
+from skeval._evidence.names import hypothesis_names
+from skeval._evidence.sources import read_sums
 from skeval._evidence.sums import NOT_ATTEMPTED
 from skeval._utils.checks import check_option, listing
 from skeval._utils.codes import Caution, Status
@@ -39,6 +40,13 @@ def _agreed(values: pd.Series) -> Any:
     return distinct[0] if len(distinct) == 1 else None
 
 
+def _adjusters(sources: list[Evidence]) -> tuple[Hashable, ...] | None:
+    """Return the controls and subgroups of all the sources, if all are known."""
+    if any(source.adjusters is None for source in sources):
+        return None
+    return tuple(dict.fromkeys(n for source in sources for n in source.adjusters or ()))
+
+
 def _details(sources: list[Evidence], how: str) -> dict[str, Any]:
     """Record the merge, and the little that still describes all of its sources."""
     details: dict[str, Any] = {"merged": {"how": how, "n_sources": len(sources)}}
@@ -64,7 +72,7 @@ def _by_e_values(
     sources: list[Evidence], tables: list[pd.DataFrame], how: str
 ) -> Evidence:
     """Take the mean or the product of each hypothesis's e-values."""
-    names = [name for table in tables for name in row_names(table)]
+    names = [name for table in tables for name in hypothesis_names(table)]
     rows = pd.factorize(pd.Series(names, dtype=object))[0]
     origin = np.arange(len(tables)).repeat([len(table) for table in tables])
     pooled = pd.concat([t.astype(object) for t in tables], ignore_index=True)
@@ -102,7 +110,7 @@ def _by_e_values(
     bounds = [source.largest_e_value for source in sources]
     return Evidence(
         table,
-        adjusters=pooled_adjusters(sources),
+        adjusters=_adjusters(sources),
         largest_e_value=float(np.mean(bounds) if how == "mean" else np.prod(bounds)),
         details=_details(sources, how),
     )

@@ -1,6 +1,5 @@
 """Read the estimates in fitted or saved evidence, so that they can be averaged."""
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
 from operator import add
@@ -10,32 +9,18 @@ import numpy as np
 import pandas as pd
 
 from skeval._data.columns import spell
-from skeval._evidence.columns import KEYS, choice_columns, row_key
-from skeval._evidence.evidence import Evidence, hypothesis_names
+from skeval._evidence.columns import KEYS, choice_columns
+from skeval._evidence.evidence import Evidence
+from skeval._evidence.names import Name, by_key, hypothesis_names, plain_level, row_keys
 from skeval._evidence.sums import NOT_ATTEMPTED, Sums, Total
 from skeval._inference.bias import Estimate, suspected_bias
 from skeval._utils.checks import listing
 from skeval._utils.codes import Caution, Status
 from skeval.exceptions import InputError
 
-Name = tuple[str, ...]
 Row = dict[str, Any]
-# The end of a whole number, in the label of a subgroup such as "sex=1.0, old=0".
-_POINT_ZERO = re.compile(r"(?<=\d)\.0(?=, |$)")
 _ASSUMED_SKEWNESS = 2  # Results do not give the treatment's. This is for 15% treated.
 _ASSUMED_EVENT_SHARE = 0.1  # of a binary outcome's rows, if the source does not say
-
-
-def _plain(level: str) -> str:
-    return _POINT_ZERO.sub("", level)
-
-
-def row_names(table: pd.DataFrame) -> list[Name]:
-    """Identify the rows, whether a subgroup's level was saved as 1 or as 1.0."""
-    names = hypothesis_names(table)
-    plain = [(*name[:-1], _plain(name[-1])) for name in names]
-    # A table that has both spellings means two levels by them.
-    return plain if len(set(plain)) == len(names) else names
 
 
 def _rows(source: Evidence) -> dict[Name, Row]:
@@ -52,14 +37,11 @@ def _rows(source: Evidence) -> dict[Name, Row]:
             "testers' own evidence, or use how='product'."
         )
     table["standardizer"] = table["standardized"] / table["estimate"]
-    listed = (source.details or {}).get("coefficients", ())
-    saved = {row_key(own["specification"], own["key"]): own for own in listed}
-    rows = dict(zip(row_names(table), table.to_dict("records"), strict=True))
-    for row in rows.values():
-        key = row_key(row.get("specification", 0), (row[name] for name in KEYS))
+    saved, rows = by_key(source.details, "coefficients"), table.to_dict("records")
+    for key, row in zip(row_keys(table), rows, strict=True):
         row["saved"], row["is_factor"] = saved.get(key, {}), pd.notna(row["reference"])
-        row["levels"] = [_plain(own) for own in row["saved"].get("levels", ())]
-    return rows
+        row["levels"] = [plain_level(own) for own in row["saved"].get("levels", ())]
+    return dict(zip(hypothesis_names(table), rows, strict=True))
 
 
 def _estimate(row: Row) -> Estimate | str:
@@ -114,7 +96,7 @@ def _totals(
     subgroups: dict[Name, list[Any]] = {}
     for name, row in rows.items():
         if row["effect"] == "subgroup" and row["status"] not in NOT_ATTEMPTED:
-            subgroups.setdefault(name[:-2], []).append(_plain(name[-1]))
+            subgroups.setdefault(name[:-2], []).append(plain_level(name[-1]))
     for name, row in rows.items():
         estimate, levels = _estimate(row), row["levels"]
         if row["is_factor"] and not row["saved"] and isinstance(estimate, Estimate):

@@ -23,7 +23,8 @@ from skeval._engine.workspace import Failure, Workspace
 from skeval._evidence.columns import KEYS
 from skeval._evidence.estimates import Calibration, conclude, warn_of_unused_rows
 from skeval._evidence.evidence import Evidence
-from skeval._evidence.sources import read_sums, row_names
+from skeval._evidence.names import hypothesis_names
+from skeval._evidence.sources import read_sums
 from skeval._evidence.sums import NOT_ATTEMPTED, Sums, Total
 from skeval._inference.base import Test
 from skeval._inference.bias import Estimate, unbiased_estimates
@@ -240,7 +241,7 @@ def fit_batch(
         record.facts[0] = facts_of(plan, tester)
         record.warn_of_dropped_rows()
     totals = [rows[at] for at in sorted(rows)]
-    names = row_names(pd.DataFrame([own.cells for own in totals], dtype=object))
+    names = hypothesis_names(pd.DataFrame([own.cells for own in totals], dtype=object))
     described = record.evidence(pd.DataFrame())
     sums = Sums(
         dict(zip(names, totals, strict=True)),
