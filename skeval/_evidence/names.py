@@ -21,7 +21,7 @@ _POINT_ZERO = re.compile(r"(?<=\d)\.0(?=, |$)")
 def row_keys(rows: Any, *more: str) -> list[tuple[Any, ...]]:
     """Return each row's specification and labels as text, in a frame or an array."""
     alone = isinstance(rows, pd.DataFrame) and "specification" not in rows
-    numbers = [0] * len(rows) if alone else map(int, rows["specification"])
+    numbers = [0] * len(rows) if alone else rows["specification"].tolist()
     labels = (texts(rows[column]) for column in (*KEYS, *more))
     return list(zip(numbers, *labels, strict=True))
 

@@ -125,3 +125,9 @@ def test_saved_evidence_keeps_the_columns_that_are_not_treatments():
     saved = through_csv(fitted(0, treatments=["x", "dose"]).results_)
     X = survey()[0][["x", "dose", "age"]]
     assert list(ClosedEBH().fit(saved).transform(X)) == ["x", "age"]
+
+
+def test_a_table_with_named_specifications_has_a_summary():
+    labels = {"specification": ["main", "other"], "outcome": "y", "treatment": "x"}
+    evidence = Evidence.from_frame(pd.DataFrame(labels).assign(e_value=[90, 1]))
+    assert "1 discovery among 2" in str(ClosedEBH().fit(evidence).summary())
