@@ -203,6 +203,11 @@ def check_columns(estimator: Any, X: Any, reset: bool) -> None:
     validate_data(estimator, X, reset=reset, skip_check_array=True)
 
 
+def is_by_position(frame: pd.DataFrame) -> bool:
+    """Say whether a frame came without an index, and its rows have not been moved."""
+    return NO_INDEX in frame.attrs and frame.index.equals(pd.RangeIndex(len(frame)))
+
+
 def read_tables(X: Any, y: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return X and y as frames whose rows are known to match."""
     if y is None:
@@ -219,9 +224,7 @@ def read_tables(X: Any, y: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
     for name, frame in (("X", X), ("y", y)):
         if frame.empty:
             raise InputError(f"{name} has no data: its shape is {frame.shape}.")
-    default = pd.RangeIndex(len(X))  # Any other index shows that rows were moved.
-    by_position = any(t.attrs.get(NO_INDEX) and t.index.equals(default) for t in (X, y))
-    if not by_position and not X.index.equals(y.index):
+    if not (is_by_position(X) or is_by_position(y) or X.index.equals(y.index)):
         raise InputError(
             "X and y have different indexes, so their rows may not match. Align "
             "them with y.loc[X.index], or reset both if the order is right."

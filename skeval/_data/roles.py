@@ -13,8 +13,10 @@ from skeval._utils.checks import listing
 from skeval._utils.notices import warn
 from skeval.exceptions import InputError, RoleWarning
 
+#: The roles that may be numbers or terms, and so have slopes.
+NUMERIC_ROLES = ("treatment", "control")
 #: The roles whose columns are in the design matrix.
-MODEL_ROLES = ("treatment", "control", "subgroup")
+MODEL_ROLES = (*NUMERIC_ROLES, "subgroup")
 # The pairs of roles that one column may have. A column that describes the sampling may
 # also be in the model.
 _COMPATIBLE = {
@@ -127,7 +129,7 @@ def is_plain(spec: Any) -> bool:
 
 
 def _from_terms(header: Header, terms: Terms, role: str) -> list[Assignment]:
-    if role not in ("treatment", "control"):
+    if role not in NUMERIC_ROLES:
         raise InputError(f"Terms is for treatments and controls, not {ROLES[role]}.")
     found = []
     for term in list_terms(terms):

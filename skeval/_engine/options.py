@@ -11,7 +11,7 @@ from skeval._data.columns import MAX_LEVELS
 from skeval._data.dataset import check_complete
 from skeval._data.header import ROLES, Header
 from skeval._data.hypotheses import EFFECTS
-from skeval._data.roles import Appended, Assignment, assign_roles
+from skeval._data.roles import NUMERIC_ROLES, Appended, Assignment, assign_roles
 from skeval._engine.details import warn_of_lost_rows, warn_of_missing_margins
 from skeval._engine.plan import Plan
 from skeval._engine.reading import Reader
@@ -80,11 +80,7 @@ def _warn_of_lost_labels(reader: Reader, roles: list[Assignment], named: bool) -
                 RoleWarning,
             )
     elif reader.from_polars and "treatment" in header.roles:
-        modelled = [
-            at
-            for at, role in enumerate(header.roles)
-            if role in ("treatment", "control")
-        ]
+        modelled = [at for at, role in header.prefixed.items() if role in NUMERIC_ROLES]
         if any(_may_have_been_factor(reader.X.iloc[:, at]) for at in modelled):
             warn(
                 "X has role prefixes but is in polars, as from a ColumnTransformer "

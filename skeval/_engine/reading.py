@@ -14,15 +14,15 @@ from skeval._data.columns import Column, cross, read_column
 from skeval._data.dataset import Dataset, Outcome, call_subset
 from skeval._data.expansion import Expansion
 from skeval._data.frames import (
-    NO_INDEX,
     has_names,
+    is_by_position,
     is_polars,
     read_tables,
     survival_fields,
 )
 from skeval._data.header import ROLES, Header, unknown_name
 from skeval._data.main_effects import plan_expansion, read_assigned
-from skeval._data.roles import Assignment
+from skeval._data.roles import NUMERIC_ROLES, Assignment
 from skeval._data.sparse import is_sparse, read_sparse
 from skeval._data.survey import Survey
 from skeval._models import RawOutcome, read_outcome
@@ -35,7 +35,6 @@ _KEPT_CELLS = 2**26  # of subsets that a reader keeps for later specifications
 _DERIVED_CELLS = 2**24  # of columns made from one subset's, such as splines
 # Beyond this, float64 no longer counts rows exactly.
 _MAX_TOTAL_FREQUENCY = 2.0**53
-_NUMERIC_ROLES = "treatment", "control"
 _SURVEY_ROLES = "weight", "frequency", "cluster", "stratum", "replicate"
 EMPTY_SUBSET = "subset selects no rows. It must be True for rows to use."
 #: The arguments of `fit` that give a role without a column.
@@ -46,8 +45,7 @@ def _as_series(values: Any, name: str, X: pd.DataFrame) -> pd.Series:
     """Take an argument of `fit` that has a value for each row."""
     index = X.index
     labelled = isinstance(values, pd.Series) and len(values) == len(index)
-    by_position = X.attrs.get(NO_INDEX) and index.equals(pd.RangeIndex(len(X)))
-    if labelled and not (by_position or values.index.equals(index)):
+    if labelled and not (is_by_position(X) or values.index.equals(index)):
         raise InputError(
             f"X and {name} have different indexes, so their rows may not match. "
             f"Align them with {name}.loc[X.index]."
@@ -114,7 +112,7 @@ class _Subset:
         if column.positions and column.positions[0] >= len(header.names):
             series = self._rows(self.reader.series(column.positions[0]))
             found = read_column(series, column.name, column.role)
-        elif column.factors or column.role not in _NUMERIC_ROLES:
+        elif column.factors or column.role not in NUMERIC_ROLES:
             found = read_assigned(column, expansion, header, self.rows)
         elif header.is_finite:  # One pass over a wide table has checked every column.
             found = Column(column.name, header.values(column.positions[0])[self.rows])
@@ -352,7 +350,7 @@ class Reader:
         # A grid mostly varies the treatments and the shared controls. The rest depends
         # on those only where an outcome has a term among its own controls.
         others = [
-            c for c in roles if c.role not in _NUMERIC_ROLES or c.outcome is not None
+            c for c in roles if c.role not in NUMERIC_ROLES or c.outcome is not None
         ]
         relevant = roles if any(column.term for column in others) else others
         key = tuple(relevant), tuple(chosen), id(family), id(link)

@@ -200,6 +200,7 @@ class BaseTester(EvidenceStep, auto_wrap_output_keys=None):  # type: ignore[call
         return influences
 
     def _scores(self, X: Any, y: Any, **metadata: Any) -> Scores:
+        """Return the tests' scores. The first release's pickles name this method."""
         check_is_fitted(self)
         check_correlation_size(self.results_["df"].to_numpy(), len(as_frame(X)))
         return self._influences(X, y, **metadata).scores()

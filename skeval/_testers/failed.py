@@ -35,33 +35,22 @@ def _written_names(spec: Any) -> list[Hashable]:
     return names if all(isinstance(name, str) for name in names) else []
 
 
-def _named_treatments(
-    inputs: SpecificationInputs, specification: Specification
-) -> list[Hashable]:
-    """Name a failed specification's treatments, whatever else is wrong with it."""
-    with suppress(*FAILURES), listening(quiet=True):
-        tester, reader = inputs.feed(specification)
-        if tester.treatments is not None:
-            found = resolve(reader.header, tester.treatments, "treatment")
-            return [column.name for column in found]
-    with suppress(*FAILURES):
-        return list(dict.fromkeys(_written_names(inputs.treatments(specification))))
-    return []
-
-
 def _planned_rows(
     inputs: SpecificationInputs, specification: Specification, similar: Array
 ) -> Array:
     """Name a failed specification's hypotheses, as far as it can be read.
 
-    What cannot be read is taken from the rows of a similar specification.
+    The labels start as those in the rows of a similar specification. Each attempt
+    reads more of this one's own, and replaces those that it gets as far as.
     """
     tester = inputs.tester(specification)
     outcomes, treatments, effects, levels = (
         list(dict.fromkeys(similar[k])) for k in KEYS
     )
     levels = [level for level in levels if level is not None and level == level]
-    treatments = _named_treatments(inputs, specification) or treatments
+    with suppress(*FAILURES):
+        written = _written_names(inputs.treatments(specification))
+        treatments = list(dict.fromkeys(written)) or treatments
     with suppress(*FAILURES):
         reader = Reader(*inputs.tables(specification, tester)[1][:2])
         outcomes = [
@@ -69,6 +58,9 @@ def _planned_rows(
         ]
     with suppress(*FAILURES), listening(quiet=True):
         reader = inputs.feed(specification)[1]
+        if tester.treatments is not None:  # The fault may be in another role.
+            named = resolve(reader.header, tester.treatments, "treatment")
+            treatments = [column.name for column in named] or treatments
         roles = find_roles(tester, reader.header)[0]
         treatments = [c.name for c in roles if c.role == "treatment"]
         groups = [c for c in roles if c.role == "subgroup"]
