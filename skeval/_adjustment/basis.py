@@ -5,13 +5,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.sparse import bsr_array
 
 from skeval._data.absorb import is_nested
 from skeval._data.columns import Column, compact, values_on
 from skeval._data.dataset import Dataset
 from skeval._utils.checks import is_constant
+from skeval._utils.linalg import blocks
 from skeval._utils.typing import Array
 
 #: The inner knots of a spline with 4 degrees of freedom.
@@ -24,6 +23,7 @@ _FURTHER_KNOTS = np.array([0.01, 0.04, 0.12, 0.375])
 _TAIL_ROWS = 40
 # Values that agree to these decimals, as shares of their range, are one value.
 _DECIMALS = 12
+_CACHE_CELLS = 2**16
 
 
 class Derived(Column):
@@ -61,16 +61,36 @@ def _dummies(column: Column, codes: Array) -> Array:
     return 1.0 * (column.values[:, None] == codes)
 
 
-def _spline(column: Column, low: float, high: float, curve: CubicSpline) -> Array:
-    """Evaluate the curve as one sparse product, in a third of SciPy's own time."""
-    x, knots = _unit_range(column.values, low, high), curve.x
-    pieces = (x >= knots[1:-1, None]).sum(axis=0, dtype=np.int32)
-    gaps, powers = x - knots[pieces], np.ones((len(x), 4))
-    for at in (2, 1, 0):
-        np.multiply(powers[:, at + 1], gaps, out=powers[:, at])
-    blocks = powers[:, None], pieces, np.arange(len(x) + 1, dtype=np.int32)
-    coefs = curve.c.swapaxes(0, 1).reshape(-1, curve.c.shape[2])
-    return bsr_array(blocks, shape=(len(x), len(coefs))) @ coefs
+def _natural_cubics(knots: Array, values: Array) -> Array:
+    """Return each piece's terms in t, t**2 and t**3, for splines through some values.
+
+    t is the distance from the piece's left knot. Continuous slopes fix the second
+    derivatives at the inner knots, and at the ends they are zero (de Boor, 1978).
+    """
+    h = np.diff(knots)
+    chords = np.diff(values) / h
+    system = np.diag(2 * (h[:-1] + h[1:])) + np.diag(h[1:-1], 1) + np.diag(h[1:-1], -1)
+    second = np.zeros(values.shape)
+    second[:, 1:-1] = np.linalg.solve(system, 6 * np.diff(chords).T).T
+    left, right = second[:, :-1], second[:, 1:]
+    slopes = chords - h * (2 * left + right) / 6
+    return np.hstack([slopes, left / 2, (right - left) / h / 6])
+
+
+def _spline(
+    column: Column, low: float, high: float, knots: Array, cubics: Array
+) -> Array:
+    """Evaluate splines that start at 0, by adding up their rise over each piece."""
+    x, starts = _unit_range(column.values, low, high), knots[:-1, None]
+    values, widths = np.empty((len(cubics), len(x))), np.diff(knots)[:, None]
+    for rows in blocks(len(x), _CACHE_CELLS // cubics.shape[1]):
+        t, squares, cubes = powers = np.empty((3, len(starts), len(x[rows])))
+        np.subtract(x[rows], starts, out=t)
+        np.minimum(np.maximum(t, 0, out=t), widths, out=t)
+        np.multiply(t, t, out=squares)
+        np.multiply(t, squares, out=cubes)
+        values[:, rows] = cubics @ powers.reshape(cubics.shape[1], -1)
+    return values.T
 
 
 def _product(one: Column, other: Column) -> Array:
@@ -129,7 +149,7 @@ class Rows:
     """
 
     def __init__(self, data: Dataset, mask: Array) -> None:
-        self.mask, self.cache = mask, data.cache
+        self.mask, self.cache, self._is_whole = mask, data.cache, mask.all()
         # The cache never holds this object, or the two would outlive the fit together.
         self._key = Rows, data.survey, np.packbits(mask).tobytes()
         self._known: dict[Hashable, Any] = self.cache.get(self._key, dict, len(mask))
@@ -148,9 +168,13 @@ class Rows:
             self._known[key] = make()
         return self._known[key]
 
+    def values(self, column: Column) -> Array:
+        """Return a column on these rows. It may be the column's own array."""
+        return column.values if self._is_whole else column.values.T[..., self.mask].T
+
     def _range(self, column: Column) -> tuple[float, float]:
         def find() -> tuple[float, float]:
-            values = column.values[self.mask]
+            values = self.values(column)
             return values.min(), values.max()
 
         return self.once(("range", column), find)
@@ -161,7 +185,7 @@ class Rows:
         def find() -> tuple[Array, Array]:
             if is_constant(*self._range(column)):
                 return np.zeros(1), np.array([self.n_rows])
-            x = _unit_range(column.values[self.mask], *self._range(column))
+            x = _unit_range(self.values(column), *self._range(column))
             if self.counts is None:
                 return np.unique(x, return_counts=True)
             values, index = np.unique(x, return_inverse=True)
@@ -177,7 +201,7 @@ class Rows:
         """Return the ways of clustering in whose clusters a control does not vary."""
 
         def find() -> frozenset[int]:
-            parts = column.values[self.mask].reshape(self.mask.sum(), -1).T
+            parts = self.values(column).reshape(self.mask.sum(), -1).T
             return frozenset(
                 at
                 for at, way in enumerate(self.clusters)
@@ -226,8 +250,8 @@ class Rows:
         Unlike powers of the control, they stay far from collinear under any skew.
         """
         knots = np.unique(np.r_[0, inner, new, 1])
-        curve = CubicSpline(knots, 1.0 * (knots[:, None] == new), bc_type="natural")
-        make = partial(_spline, column, *self._range(column), curve)
+        cubics = _natural_cubics(knots, 1.0 * (new[:, None] == knots))
+        make = partial(_spline, column, *self._range(column), knots, cubics)
         return Derived(f"spline of {column.name}", len(new), make)
 
     def curve(self, column: Column, width: int) -> Column:

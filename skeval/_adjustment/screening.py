@@ -7,16 +7,18 @@ play no part, and a test that is conditional on X stays valid after this choice.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from skeval._adjustment.basis import Rows, combination
+from skeval._adjustment.basis import Derived, Rows, combination
 from skeval._data.absorb import Absorber, Projection, is_nested
 from skeval._data.columns import Column, compact
 from skeval._data.dataset import Dataset
 from skeval._data.sampling import sum_by
+from skeval._utils.linalg import dots, row_squares
 from skeval._utils.typing import Array
 
 # The chance of adding any term where the treatments depend on none of them.
@@ -27,6 +29,7 @@ _WIDEST_FACTOR = 10  # The products of a control with more columns would cost to
 _MOST_CONTROLS = 50  # Their pairs grow as the square, so later controls are not tried.
 # A direction that keeps less than this share of its variance is rounding error.
 _NOTHING_LEFT = 1e-9
+_TINY = np.finfo(float).tiny
 
 
 class Term(NamedTuple):
@@ -36,72 +39,90 @@ class Term(NamedTuple):
     columns: tuple[Column, ...]
 
 
+def _whitener(values: Array) -> Array:
+    """Return what makes columns orthonormal, given that none is longer than 1."""
+    sizes, vectors = np.linalg.eigh(values @ values.T)
+    kept = sizes > _NOTHING_LEFT
+    return (vectors[:, kept] / np.sqrt(sizes[kept])).T
+
+
+def _orthonormal(values: Array) -> Array:
+    return np.dot(_whitener(values), values)
+
+
 class _Regression:
-    """Weighted least squares on the rows of a model. Matrices are (columns, rows)."""
+    """Weighted least squares on the rows of a model.
+
+    Matrices are (columns, rows). Each row is multiplied by the root of its weight, so
+    that weighted sums are plain dot products.
+    """
 
     def __init__(self, data: Dataset, rows: Rows) -> None:
         self.rows = rows
-        self.weights, self.squared_weights = rows.once(
-            "weights", lambda: self._weights(data), 2 * len(rows.mask)
-        )
+        self.roots = rows.once("roots", lambda: self._roots(data), len(rows.mask))
         self.projection = None
         if data.fixed_effects:
             factors = [compact(c.codes[rows.mask]) for c in data.fixed_effects]
-            self.projection = Projection(Absorber(factors), self.weights)
+            self.projection = Projection(Absorber(factors), self.roots**2)
         #: The regressors, and what makes them orthonormal, in the order of entry.
         self.steps: list[tuple[Array, Array]] = []
 
-    def _weights(self, data: Dataset) -> tuple[Array, Array]:
-        """Return weights that add up to 1, and their squares summed over copies."""
+    def _roots(self, data: Dataset) -> Array:
+        """Return the roots of weights that add up to 1."""
         rows, given = self.rows, data.survey.weights
-        counts = np.ones(rows.n_rows) if rows.counts is None else rows.counts
-        weights = counts
+        weights = np.ones(rows.n_rows) if rows.counts is None else rows.counts
         if given:
-            weights = counts * (given.values[rows.mask] / given.values[rows.mask].max())
-        weights = weights / weights.sum()
-        return weights, weights**2 / counts
+            weights = weights * (rows.values(given) / rows.values(given).max())
+        return np.sqrt(np.maximum(weights / weights.sum(), _TINY))
 
-    def whitener(self, values: Array) -> Array:
-        """Return what makes columns orthonormal, given that none is longer than 1."""
-        sizes, vectors = np.linalg.eigh((values * self.weights) @ values.T)
-        kept = sizes > _NOTHING_LEFT
-        return (vectors[:, kept] / np.sqrt(sizes[kept])).T
+    def spreads(self, values: Array) -> Array:
+        """Return each row's sum of squares, for one of the rows that it stands for."""
+        squares = row_squares(values.T)
+        return squares if self.rows.counts is None else squares / self.rows.counts
+
+    def centred(self, values: Array) -> Array:
+        """Centre and weight some columns, in place."""
+        values -= (values @ self.roots**2)[:, None]
+        values *= self.roots
+        return values
 
     def standardised(self, column: Column) -> Array:
         """Return a term's columns with mean 0 and variance 1, or else zero."""
-        values = self.rows.numbers(column).values[self.rows.mask]
-        values = np.array(values.reshape(len(values), -1).T, order="C")
-        values /= np.maximum(np.abs(values).max(axis=1), np.finfo(float).tiny)[:, None]
-        values -= values[:, :1].copy()  # A constant becomes exactly zero.
-        values -= (values @ self.weights)[:, None]
-        spreads = np.sqrt(values**2 @ self.weights)
-        return values / np.where(spreads > 0, spreads, 1)[:, None]
+        values = self.rows.values(numbers := self.rows.numbers(column))
+        values = values.reshape(len(values), -1).T
+        if not isinstance(numbers, Derived):  # Its squares might overflow.
+            values = values / np.maximum(np.abs(values).max(axis=1), _TINY)[:, None]
+        # A constant becomes exactly zero.
+        values = self.centred(np.subtract(values, values[:, :1], order="C"))
+        lengths = np.sqrt(dots(values, values))
+        values *= 1 / np.where(lengths > 0, lengths, 1)[:, None]
+        return values
+
+    def added_axes(self, column: Column, *lower: Column) -> Array:
+        """Return orthonormal columns for what a term adds to its `lower` terms."""
+        values = self.standardised(column)
+        if lower:
+            known = np.vstack([self.axes(c, *lower[:at]) for at, c in enumerate(lower)])
+            values -= np.dot(values @ known.T, known)
+        return _orthonormal(values)
 
     def axes(self, column: Column, *lower: Column) -> Array:
-        """Return orthonormal columns for what a term adds to its `lower` terms."""
-
-        def make() -> Array:
-            values = self.standardised(column)
-            for at, term in enumerate(lower):
-                own = self.axes(term, *lower[:at])
-                values -= (values * self.weights) @ own.T @ own
-            return self.whitener(values) @ values
-
-        cells = max(column.width, 1) * len(self.weights)
+        """Return `added_axes`, and keep them for later calls."""
+        make = partial(self.added_axes, column, *lower)
+        cells = max(column.width, 1) * len(self.roots)
         return self.rows.once(("axes", column, *lower), make, cells)
 
     def residuals(self, values: Array) -> Array:
         """Return what the fixed effects and the regressors leave of centred columns."""
         if self.projection:
-            values = self.projection.remove(values.copy().T).T
+            values = self.projection.remove((values / self.roots).T).T * self.roots
         for regressors, whitener in self.steps:
-            slopes = (values * self.weights) @ regressors.T @ whitener.T @ whitener
-            values = values - slopes @ regressors
+            values = values - values @ regressors.T @ whitener.T @ whitener @ regressors
         return values
 
     def enter(self, residuals: Array) -> None:
         """Add regressors, of which those so far have been taken out."""
-        self.steps.append((residuals, self.whitener(residuals)))
+        self.steps.append((residuals, _whitener(residuals)))
 
     def p_value(self, treatment: Array, term: Array) -> float:
         """Test that two sets of residuals are unrelated, by a robust score test.
@@ -109,16 +130,16 @@ class _Regression:
         The squared scores are divided by their mean variance, which is taken over the
         rows and over each way of clustering. The largest p-value counts.
         """
-        scores = (treatment * self.weights) @ term.T
+        scores = treatment @ term.T
         df, size = scores.size, float(np.sum(scores**2))
-        variance = np.sum(treatment**2, 0) * np.sum(term**2, 0) @ self.squared_weights
+        variance = self.spreads(treatment) @ row_squares(term.T)
         if not (size and variance):
             return 1.0
         p_values = [special.chdtrc(df, size * df / variance)]
         for way in self.rows.clusters:
             if (count := way.max() + 1) < 2:
                 return 1.0
-            sums = (sum_by(term * own * self.weights, way) for own in treatment)
+            sums = (sum_by(term * own, way) for own in treatment)
             variance = count * sum(own.var(axis=1, ddof=1).sum() for own in sums)
             p_values.append(special.fdtrc(df, count - 1, size / (variance or np.inf)))
         return max(p_values)
@@ -128,9 +149,9 @@ def _determine(rows: Rows, controls: Sequence[Column], treatment: Column) -> boo
     """Say whether rows that agree in some controls always have the same treatment."""
     cells = np.zeros(rows.mask.sum(), dtype=int)
     for column in controls:
-        codes = np.unique(column.values[rows.mask], return_inverse=True)[1]
+        codes = np.unique(rows.values(column), return_inverse=True)[1]
         cells = np.unique(cells * len(codes) + codes, return_inverse=True)[1]
-    parts = treatment.values[rows.mask].reshape(len(cells), -1).T
+    parts = rows.values(treatment).reshape(len(cells), -1).T
     repeated = cells.max() < rows.n_rows / 2
     return bool(repeated and all(is_nested(cells, part) for part in parts))
 
@@ -179,14 +200,13 @@ class _Candidates:
         return sorted(found, key=found.__getitem__, reverse=True)
 
     def _splines(self, treatments: list[Array]) -> Iterator[tuple[Term, float]]:
-        model = self.model
+        spreads = [self.model.spreads(own) for own in treatments]
         for nested in self.finer:
             axes = self._axes(nested)
-            spread = np.einsum("kn,kn,n->n", axes, axes, model.squared_weights)
-            for own in treatments:
-                size = np.sum((axes @ (own * model.weights).T) ** 2)
-                df, variance = len(own) * len(axes), np.sum(own**2 @ spread)
-                if size * df > special.chdtri(df, _QUICK_LEVEL) * variance:
+            leverages = row_squares(axes.T)
+            for own, spread in zip(treatments, spreads, strict=True):
+                size, df = np.sum((axes @ own.T) ** 2), len(own) * len(axes)
+                if size * df > special.chdtri(df, _QUICK_LEVEL) * (spread @ leverages):
                     yield Term(nested[:1], nested[-1:]), size
 
     def _products(self, treatments: list[Array]) -> Iterator[tuple[Term, float]]:
@@ -197,12 +217,13 @@ class _Candidates:
         axes = [self._axes(own) for own in self.partners]
         widths = np.array([len(own) for own in axes])
         starts, every = np.cumsum(widths) - widths, np.vstack(axes)
-        lines = every[: widths[:count].sum()]
-        squares = np.array([np.einsum("kn,kn->n", own, own) for own in axes])
+        # A product of two columns has their weights' roots twice.
+        lines = every[: widths[:count].sum()] / model.roots
+        squares = np.array([row_squares(own.T) for own in axes])
         for own in treatments:
-            sizes = sum(((lines * row) @ every.T) ** 2 for row in own * model.weights)
+            sizes = sum(((lines * row) @ every.T) ** 2 for row in own)
             sizes = np.add.reduceat(np.add.reduceat(sizes, starts[:count]), starts, 1)
-            spread = np.sum(own**2, axis=0) * model.squared_weights
+            spread = model.spreads(own) / model.roots**2
             variances = (squares[:count] * spread) @ squares.T
             df = len(own) * np.outer(widths[:count], widths)
             passed = sizes * df > special.chdtri(df, _QUICK_LEVEL) * variances
@@ -230,8 +251,7 @@ def _unexplained(
     model.enter(model.residuals(np.vstack(known)))
     left = {}
     for treatment in treatments:
-        own = model.residuals(model.axes(treatment))
-        if len(own := model.whitener(own) @ own):
+        if len(own := _orthonormal(model.residuals(model.axes(treatment)))):
             left[treatment] = own
     return left
 
@@ -263,13 +283,13 @@ def predictive_terms(
         if not new or term.controls in barred:
             continue
         own = model.residuals(np.vstack([model.standardised(c) for c in new]))
-        own = model.whitener(own) @ own
-        after = {t: r - (r * model.weights) @ own.T @ own for t, r in left.items()}
+        own = _orthonormal(own)
+        after = {t: r - r @ own.T @ own for t, r in left.items()}
         predicted = [t for t, r in left.items() if model.p_value(r, own) < level]
         determined = [
             t
             for t in predicted
-            if len(model.whitener(after[t])) < len(left[t])
+            if len(_whitener(after[t])) < len(left[t])
             or _determine(rows, term.controls, t)
         ]
         if determined:
@@ -296,12 +316,11 @@ def fitted_treatments(
     """
     model = _Regression(data, rows)
     left = _unexplained(model, [*controls, data.subgroups], curves, treatments)
-    values = np.hstack([column.values[rows.mask] for column in products]).T
-    sizes = np.sqrt(values**2 @ model.weights)[:, None]
+    values = np.hstack([rows.values(column) for column in products]).T
+    sizes = np.sqrt(values**2 @ model.roots**2)[:, None]
     sizes[sizes == 0] = 1  # The product of two levels that never meet.
-    own = model.residuals((values - (values @ model.weights)[:, None]) / sizes)
-    whitener = model.whitener(own)
-    covariances = (own * model.weights) @ np.vstack(list(left.values())).T
+    own = model.residuals(model.centred(values) / sizes)
+    whitener, covariances = _whitener(own), own @ np.vstack(list(left.values())).T
     return combination(products, whitener.T @ whitener @ covariances / sizes)
 
 
@@ -314,15 +333,15 @@ def ranked(
     from the other's by rounding errors, which a model would take for a real control.
     """
     model = _Regression(data, rows)
-    weighted = np.vstack([model.axes(own) for own in treatments]) * model.weights
-    squares = ((model.axes(column) @ weighted.T) ** 2 for column in controls)
+    tested = np.vstack([model.axes(own) for own in treatments])
+    squares = ((model.axes(column) @ tested.T) ** 2 for column in controls)
     strengths = np.round([own.sum() / max(own.size, 1) for own in squares], 9)
 
     def repeats(one: Column, other: Column) -> bool:
         if data.written & {one, other}:
             return False
         axes = model.axes(one)
-        shared = np.sum(((axes * model.weights) @ model.axes(other).T) ** 2)
+        shared = np.sum((axes @ model.axes(other).T) ** 2)
         return bool(shared > (1 - _NOTHING_LEFT) * len(axes))
 
     kept: dict[Column, float] = {}
