@@ -12,7 +12,8 @@ from skeval._data.sample import Sample
 from skeval._engine.plan import Plan, Task
 from skeval._families import is_concave
 from skeval._fitting.fit import Fit, least_squares, maximise
-from skeval._fitting.likelihood import Likelihood, Ordinary, rough_fits
+from skeval._fitting.likelihood import Likelihood, Ordinary
+from skeval._fitting.starts import rough_fits
 from skeval._inference.intervals import critical_statistic
 from skeval._models import model_of
 from skeval._utils.cache import Recent
@@ -25,7 +26,7 @@ from skeval.exceptions import FitError
 # From so many outcomes on, calling glum for each would take a quarter of the time.
 _MANY_OUTCOMES = 8
 _KEPT_CRITICAL_VALUES = 10_000
-_START_CELLS = 2**16  # A batch of outcomes that stays in the processor's cache.
+_START_CELLS = 2**17  # A batch of outcomes that stays in the processor's cache.
 # With a direction of less weight than this, the information has under 7 digits.
 _LEAST_RESOLUTION = 1e-9
 # Residuals under the first share of the outcome's spread, plus the second of its
@@ -116,7 +117,9 @@ class Workspace:
                 by_family.setdefault(kind, []).append(model)
         for alike in by_family.values():
             for part in blocks(len(alike), _START_CELLS // len(alike[0].y)):
-                starts = rough_fits([model.glm for model in alike[part]])
+                starts = rough_fits(
+                    [model.glm for model in alike[part]], alike[0].columns
+                )
                 for model, start in zip(alike[part], starts, strict=True):
                     model.rough.append(start)
 

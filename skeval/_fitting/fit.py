@@ -14,7 +14,7 @@ from skeval._fitting.likelihood import Likelihood, Ordinary
 from skeval._fitting.newton import Maximum, newton
 from skeval._fitting.peaks import highest_peak
 from skeval._fitting.separation import separated_rows, separating_move
-from skeval._fitting.warm_start import near_maximum
+from skeval._fitting.starts import near_maximum
 from skeval._utils.codes import Untestable
 from skeval._utils.linalg import (
     Basis,
@@ -221,5 +221,8 @@ def maximise(
 
 def from_start(likelihood: Ordinary, start: Array) -> Fit | None:
     """Return the fit that Newton's method finds, unless separation is in it."""
-    fit = _as_fit(likelihood, newton(likelihood, near_maximum(likelihood, start)))
+    start = near_maximum(
+        likelihood.glm, likelihood.columns, start, likelihood.resolution
+    )
+    fit = _as_fit(likelihood, newton(likelihood, start))
     return None if likelihood.without_separation(fit.coef) else fit

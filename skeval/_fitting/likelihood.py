@@ -1,7 +1,6 @@
 """What every likelihood offers to fits and tests, and the likelihood of a GLM."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple
@@ -11,8 +10,8 @@ from scipy import linalg
 from typing_extensions import Self
 
 from skeval._families import Family
-from skeval._fitting.newton import NEAR_ENOUGH, ascend
 from skeval._fitting.separation import separated_rows, vanishing_rows
+from skeval._fitting.starts import rough_fits
 from skeval._utils.codes import Status, Untestable
 from skeval._utils.linalg import (
     Basis,
@@ -179,10 +178,6 @@ class Likelihood(ABC):
         slopes = family.distribution.unit_variance_derivative(family.mean(eta))
         return np.log(pivots).sum(), self.columns.project(row_squares(Q) * slopes) / 2
 
-    def information_slopes(self, coef: Array) -> tuple[Array, ...] | None:
-        """Return three derivatives of `row_information`, if they describe the whole."""
-        return None
-
     def local_quadratics(self, coefs: Array) -> tuple[Array, Array]:
         """Return the gradient and the information at each row of `coefs`."""
         matrices = [self.information(coef) for coef in coefs]
@@ -209,27 +204,9 @@ class Likelihood(ABC):
         )
 
 
-def rough_fits(glms: Sequence[GLM]) -> Array:
-    """Fit models that differ only in `y` as a batch, by cheap steps with no Hessian."""
-    first, starts = glms[0], np.array([glm.start() for glm in glms])
-    Y, eta = np.array([glm.y for glm in glms]), first.predictor(starts)
-    # On orthogonal columns and with a constant mean, the information is diagonal.
-    sizes = first.weighted(first.family.information(eta)).sum(axis=1)
-    tolerance = NEAR_ENOUGH
-    if first.family.free_dispersion:
-        tolerance *= np.median(first.family.residuals(Y, eta) ** 2, axis=1).min()
-
-    def evaluate(coefs: Array, which: Array) -> tuple[Array, Array]:
-        own = Y[0] if len(Y) == 1 else Y if len(which) == len(Y) else Y[which]
-        return replace(first, y=own).evaluate(coefs)
-
-    inverses = np.eye(starts.shape[1]) / sizes[:, None, None]
-    return ascend(evaluate, starts, inverses, tolerance)[0]
-
-
 def call_backend(backend: Backend, glm: GLM, start: Array | None = None) -> Array:
     """Fit a GLM by a backend, from a rough fit."""
-    start = rough_fits([glm])[0] if start is None else start
+    start = rough_fits([glm], Columns(glm.X))[0] if start is None else start
     try:
         return np.asarray(backend.fit(glm, start), dtype=float).reshape(len(start))
     except (ValueError, ArithmeticError, RuntimeError) as error:
@@ -271,17 +248,16 @@ class Ordinary(Likelihood):
         """Return one threshold, of zero."""
         return np.zeros((1, self.size)), np.zeros(1)
 
-    def information_slopes(self, coef: Array) -> tuple[Array, ...] | None:
-        """Under a canonical link, the information is the variance V(mu)."""
-        if not self.family.is_canonical or self.family.is_linear:
-            return None
+    def information_derivatives(self, coef: Array) -> Array:
+        """Return `row_information` and four derivatives in float32, if canonical."""
         mu = self.family.mean(self.predictor(coef))
+        v = self.family.variance(mu)  # That is the information.
+        own = self.weighted(v).astype(np.float32)
         if self.family.name == "poisson":
-            return (self.weighted(mu),) * 3
-        variances = mu * (1 - mu)
-        own = self.weighted(variances)
-        first = own * (1 - 2 * mu)
-        return first, own * (1 - 6 * variances), first * (1 - 12 * variances)
+            return np.broadcast_to(own, (5, len(own)))
+        v, skew = v.astype(np.float32), (1 - 2 * mu).astype(np.float32)
+        ratios = skew, 1 - 6 * v, skew * (1 - 12 * v), 1 - 30 * v + 120 * v * v
+        return np.array([own, *(own * ratio for ratio in ratios)])
 
     def local_quadratics(self, coefs: Array) -> tuple[Array, Array]:
         """Under a canonical link, both follow from the means."""

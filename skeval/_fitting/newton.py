@@ -9,14 +9,15 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from skeval._utils.linalg import inverse_root
+from skeval._utils.linalg import dots, inverse_root
 from skeval._utils.typing import Array
 from skeval.exceptions import FitError
 
 _TOLERANCE = 1e-11
-# A last step with a larger decrement than this changes standard errors in digits
-# that are reported, so the curvature is taken again after it.
-_SETTLED = 1e-14
+# A last step changes standard errors in digits that are reported if its decrement is
+# over the first figure, and its length over the second share of the coefficients'. The
+# curvature is then taken again after it.
+_SETTLED, _SETTLED_LENGTH = 1e-14, 1e-8
 #: With this decrement, one more BFGS step is within `_SETTLED`, and within glum's
 #: tolerance, so that either has only to confirm the point.
 NEAR_ENOUGH = 1e-12
@@ -84,7 +85,10 @@ def newton(objective: Objective, start: Array) -> Maximum:
         if decrement < _TOLERANCE * enough or length <= _EXACT * size:
             if length < _SHORT * (1 + size):
                 coef = coef + step
-                if decrement > _SETTLED * enough > 0:
+                if (
+                    decrement > _SETTLED * enough > 0
+                    and length > _SETTLED_LENGTH * size
+                ):
                     curvature = objective.curvature(coef)
             return Maximum(coef, value, curvature)
         noise = _ROUNDING * abs(value)
@@ -123,12 +127,14 @@ def ascend(
     inverses: Array,
     tolerance: float,
     patience: int = 1,
+    by_gradient: bool = False,
 ) -> tuple[Array, Array]:
     """Maximise a batch by BFGS, from good starts and inverse curvatures.
 
     ``evaluate(coefs, which)`` gives the values and gradients of some members.
     Steps stay in the range of `inverses`, which is how constraints are kept.
-    `patience` multiplies the steps allowed. Returns the maximisers, and the maxima,
+    `patience` multiplies the steps allowed. `by_gradient` ignores the values, and takes
+    each step's gain from the trapezoid rule. Returns the maximisers, and the maxima,
     which are NaN where there was no convergence.
     """
     found, maxima = coefs.copy(), np.full(len(coefs), np.nan)
@@ -152,6 +158,8 @@ def ascend(
             )
         steps *= lengths
         new_values, new_gradients = evaluate(coefs + steps, active)
+        if by_gradient:
+            new_values = values + dots(steps, gradients + new_gradients) / 2
         worse = ~(new_values >= values - _ROUNDING * np.abs(values))
         if worse.any():  # These stay where they are, and try a shorter step.
             steps[worse], new_values[worse] = 0, values[worse]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skeval._fitting.fit import Fit
+from skeval._fitting.likelihood import Ordinary
 from skeval._utils.linalg import row_squares
 from skeval._utils.typing import Array
 
@@ -67,14 +68,13 @@ def _expand(fit: Fit, rows: Array) -> ProfileSeries:
     whitened /= errors[:, None]
     terms, ratio = np.zeros((4, *rows.shape)), np.zeros((3, len(rows)))
     terms[0] = whitened @ fit.root.T
-    affordable = len(rows) * len(fit.likelihood.y) <= _MAX_CELLS
-    slopes = fit.likelihood.information_slopes(fit.coef) if affordable else None
-    if slopes is None:
+    own, family = fit.likelihood, fit.likelihood.family
+    expands = family.is_canonical and not family.is_linear and isinstance(own, Ordinary)
+    if not expands or len(rows) * len(own.y) > _MAX_CELLS:
         return ProfileSeries(errors, terms, ratio, np.zeros(len(rows)))
-
-    # The later terms only improve a start, so float32 is enough.
-    X = fit.likelihood.columns.in_single_precision
-    w1, w2, w3 = (values.astype(X.dtype) for values in slopes)
+    # The later terms are small, so float32 is enough.
+    X = own.columns.in_single_precision
+    _, w1, w2, w3, _ = own.information_derivatives(fit.coef)
 
     def extend(order: int, scores: Array) -> None:
         """Solve for a term, given the part of the rows' scores of that order."""

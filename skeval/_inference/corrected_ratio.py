@@ -19,10 +19,9 @@ from skeval._fitting.penalised import Firth, firth_of
 from skeval._fitting.refits import null_fits
 from skeval._inference.base import Flags, Result, Test
 from skeval._inference.cautions import count_cautions
-from skeval._inference.determinants import DeterminantExpansion
+from skeval._inference.corrected_series import CorrectedSeries
 from skeval._inference.intervals import Profile, search_end
 from skeval._inference.likelihood_ratio import LikelihoodRatio
-from skeval._utils.linalg import dots, row_squares
 from skeval._utils.typing import Array
 from skeval.exceptions import FitError
 
@@ -33,6 +32,9 @@ _NO_CORRECTION = 1e-8
 # If most rows are separated and more coefficients than this are infinite, the penalty
 # decides them all. Its profiles then have many peaks, and each end takes seconds.
 _MOST_INFINITE = 10
+# The corrected root's slope is within a few percent of 1, so these steps find an end to
+# the second figure.
+_SERIES_STEPS, _SERIES_MISS = 6, 1e-6
 
 
 def corrected(w: Array, log_gamma: Array) -> Array:
@@ -89,42 +91,36 @@ class CorrectedRatio(LikelihoodRatio):
         return LikelihoodRatio(self.fit, self.design, self.hypotheses, self.setting)
 
     @cached_property
-    def _expansion(self) -> DeterminantExpansion | None:
-        single = np.flatnonzero((self.df == 1) & ~self.separated)
-        return DeterminantExpansion.of(self.fit.finite, [self.inner[j] for j in single])
+    def _single(self) -> Array:
+        return np.flatnonzero((self.df == 1) & ~self.separated)
 
-    def _exact(self, coefs: Array, w: Array, df: Array | int = 1) -> Array:
+    @cached_property
+    def _series(self) -> CorrectedSeries | None:
+        rows = np.array([self.inner[j][0] for j in self._single])
+        return CorrectedSeries.of(self.fit.finite, rows)
+
+    def _correct(self, coefs: Array, w: Array, df: Array | int = 1) -> Array:
+        """Return w*, from the null fits."""
         fit = self.fit.finite
         scores, information = fit.likelihood.local_quadratics(coefs)
         return skovgaard(w, df, scores, information, fit.coef - coefs, fit.root)
-
-    def _correct(self, coefs: Array, w: Array, rows: Array) -> Array:
-        """Return w*, from the null fits under constraints of one row each."""
-        if not self._expansion:
-            return self._exact(coefs, w)
-        fit = self.fit.finite
-        wald = dots(fit.coef - coefs, rows) ** 2 / row_squares(rows @ fit.root)
-        log_gamma = (self._expansion.log_ratios(coefs, rows) + np.log(w / wald)) / 2
-        found, far = corrected(w, log_gamma), np.isnan(log_gamma)
-        found[far] = self._exact(coefs[far], w[far])
-        return found
 
     @cached_property
     def result(self) -> Result:
         """The tests. A separated hypothesis gets Firth's estimate too."""
         estimates, errors = self.model_estimates()
-        forms, regular = np.full(len(self.df), np.nan), np.flatnonzero(~self.separated)
-        if len(regular):
-            matrices = [self.matrices[j] for j in regular]
+        forms = np.full(len(self.df), np.nan)
+        if self._series:
+            distances = (-estimates / errors)[self._single]
+            forms[self._single] = corrected(*self._series.at(distances))
+        if len(left := np.flatnonzero(np.isnan(forms) & ~self.separated)):
+            matrices = [self.matrices[j] for j in left]
             coefs, maxima = null_fits(
                 self.fit, matrices, self.setting.backend, _NULL_TOLERANCE
             )
-            df, plain = self.df[regular], self.ratios(maxima)
-            rows = np.array([self.inner[j][0] for j in regular])
-            one, more = (~np.isnan(maxima) & own for own in (df == 1, df > 1))
-            forms[regular[one]] = self._correct(coefs[one], plain[one], rows[one])
-            if more.any():
-                forms[regular[more]] = self._exact(coefs[more], plain[more], df[more])
+            found = ~np.isnan(maxima)
+            plain, left = self.ratios(maxima[found]), left[found]
+            forms[left] = self._correct(coefs[found], plain, self.df[left])
         for j in np.flatnonzero(self.separated):
             with suppress(FitError):
                 matrix, top = self.matrices[j], self._firth.maximum[0]
@@ -133,9 +129,27 @@ class CorrectedRatio(LikelihoodRatio):
                 forms[j] = self._firth.statistic(matrix, np.zeros(len(matrix)))
         return self.conclude(estimates, errors, forms, np.inf)
 
-    def _profile(self) -> Profile:
-        fit, backend = self.fit.finite, self.setting.backend
-        return Profile(fit, 1.0, backend, self._correct, bool(self._expansion))
+    def _series_intervals(self, critical: float) -> Array:
+        """Return the ends that a large model's series reach, and NaN for the rest."""
+        ends, at = np.full((len(self.df), 2), np.nan), self._single
+        if self._series:
+            signs = np.array([[-1], [1]])
+            distances = signs * np.full(len(at), critical**0.5)
+            for _ in range(_SERIES_STEPS):
+                misses = critical**0.5 - corrected(*self._series.at(distances)) ** 0.5
+                distances += signs * misses
+            distances[~(np.abs(misses) < _SERIES_MISS)] = np.nan
+            ends[at] = (
+                self.result.estimates[at] + distances * self.result.errors[at]
+            ).T
+        return ends
+
+    def _regular_intervals(self, places: Array, critical: float) -> Array:
+        ends = self._series_intervals(critical)[places]
+        left = np.isnan(ends).any(axis=1)
+        profile = Profile(self.fit.finite, 1.0, self.setting.backend, self._correct)
+        ends[left] = profile.ends([self.inner[j] for j in places[left]], critical)
+        return ends
 
     def _separated_interval(self, j: int, critical: float) -> Array:
         def statistic(value: float) -> float:

@@ -110,15 +110,12 @@ class _EndSolver:
         self.coefs = np.zeros(rows.shape)
         self.misses = np.zeros(rows.shape)  # By how much the series was last off.
 
-    def guesses(self, targets: Array) -> Array:
-        """Return the points at which the series gives the statistic these roots."""
-        distances = self.series.distances(self.signs * targets)
-        return self.fit.coef + self.series.moves(distances)
-
     def move(self, targets: Array, active: Array) -> Array:
         """Go to where the statistic has these roots. Return those that arrived."""
         fit, rows, inverses = self.fit, self.rows[active], self.inverses[active]
-        guesses = self.guesses(targets)
+        guesses = fit.coef + self.series.moves(
+            self.series.distances(self.signs * targets)
+        )
         goal, coefs = targets[active] * self.dispersion**0.5, guesses[active]
         steps, gradients = self.misses[active], None
         arrived = np.zeros(len(self.rows), dtype=bool)
@@ -175,16 +172,13 @@ def _first_error(misses: Array, slopes: Array, radius: Array) -> Array:
 class Profile:
     """The likelihood-ratio statistic of a coefficient, as a function of its value.
 
-    ``correct(coefs, statistics, rows)`` may turn it into another, given the null fits
-    and their constraints.
+    ``correct(coefs, statistics)`` may turn it into another, given the null fits.
     """
 
     fit: Fit
     dispersion: float
     backend: Backend
-    correct: Callable[[Array, Array, Array], Array] | None = None
-    #: Whether the profile's series is near enough to it to give the first correction.
-    trusts_series: bool = False
+    correct: Callable[[Array, Array], Array] | None = None
 
     def search(
         self, matrix: Array, start: float, step: float, critical: float
@@ -202,7 +196,7 @@ class Profile:
             )
             solved[value] = coef
             plain = np.array([2 * (fit.log_likelihood - maximum) / self.dispersion])
-            found = self.correct(coef[None], plain, matrix) if self.correct else plain
+            found = self.correct(coef[None], plain) if self.correct else plain
             return float(found[0])
 
         return search_end(statistic, start, step, critical)
@@ -214,22 +208,17 @@ class Profile:
         solver = _EndSolver(self.fit, self.dispersion, rows, signs, series)
         ends, goal = np.full(len(rows), np.nan), np.sqrt(critical)
         targets = np.full(len(rows), goal)
-        active = np.arange(len(rows))
+        active = solver.move(targets, np.arange(len(rows)))
         if self.correct is None:
-            active = solver.move(targets, active)
             ends[active] = solver.values()[active]
             return ends
-        if self.trusts_series:
-            solver.coefs = solver.guesses(targets)
-        else:
-            active = solver.move(targets, active)
         # Find the plain root whose corrected one is the goal, by secants.
         last_targets, last_reached = np.full((2, len(rows)), np.nan)
         for attempt in range(_MAX_CORRECTIONS):
             if not len(active):
                 break
             reached = np.full(len(rows), np.nan)
-            points = solver.coefs[active], targets[active] ** 2, rows[active]
+            points = solver.coefs[active], targets[active] ** 2
             reached[active] = np.sqrt(self.correct(*points))
             misses = goal - reached
             if attempt:

@@ -51,8 +51,9 @@ class LikelihoodRatio(Test):
             estimates, errors, forms, fit.df_residual if free else np.inf
         )
 
-    def _profile(self) -> Profile:
-        return Profile(self.fit.finite, self.fit.dispersion, self.setting.backend)
+    def _regular_intervals(self, places: Array, critical: float) -> Array:
+        profile = Profile(self.fit.finite, self.fit.dispersion, self.setting.backend)
+        return profile.ends([self.inner[j] for j in places], critical)
 
     def _separated_interval(self, j: int, critical: float) -> Array:
         """Find the one finite end, if the estimate has a sign."""
@@ -71,7 +72,7 @@ class LikelihoodRatio(Test):
         ends = np.full((len(self.df), 2), np.nan)
         single = (self.df == 1) & ~np.isnan(self.result.statistics)
         regular = np.flatnonzero(single & ~self.separated)
-        ends[regular] = self._profile().ends([self.inner[j] for j in regular], critical)
+        ends[regular] = self._regular_intervals(regular, critical)
         for j in np.flatnonzero(single & self.separated):
             ends[j] = self._separated_interval(int(j), critical)
         return ends

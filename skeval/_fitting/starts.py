@@ -1,0 +1,87 @@
+"""Cheap steps towards a GLM's maximum. Newton's method then checks the result."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from skeval._fitting.newton import NEAR_ENOUGH, ascend
+from skeval._utils.linalg import Columns, gram, inverse_root, row_squares
+from skeval._utils.typing import Array
+from skeval.backends import GLM
+
+# Each Newton step squares the decrement, so a step from this one ends at rounding.
+_LAST_DECREMENT = 1e-7
+_MAX_STEPS = 8
+# A smaller design gains nothing by float32, and a copy of a larger one costs too much.
+_FLOAT32_CELLS = range(2**16, 2**22)
+# Rounding to float32 leaves a decrement of about 1e-11. A step from this one gets near.
+_FLOAT32_DECREMENT = 3e-8
+
+
+def _gradients(glm: GLM, X: Array, Y: Array, coefs: Array) -> Array:
+    """Return the gradients under a canonical link, in the precision of X."""
+    eta = coefs.astype(X.dtype, copy=False) @ X.T
+    if glm.offset is not None:
+        eta += glm.offset
+    residuals = glm.family.mean(eta)
+    np.subtract(Y, residuals, out=residuals)
+    if glm.weights is not None:
+        residuals *= glm.weights
+    return (residuals @ X).astype(float)
+
+
+def rough_fits(glms: Sequence[GLM], columns: Columns) -> Array:
+    """Fit models that differ only in `y` as a batch, by steps with no Hessian."""
+    first, starts = glms[0], np.array([glm.start() for glm in glms])
+    Y, eta = np.array([glm.y for glm in glms]), first.predictor(starts)
+    # On orthogonal columns and with a constant mean, the information is diagonal.
+    sizes = first.weighted(first.family.information(eta)).sum(axis=1)
+    inverses = np.eye(starts.shape[1]) / sizes[:, None, None]
+    tolerance = NEAR_ENOUGH
+    if first.family.free_dispersion:
+        tolerance *= np.median(first.family.residuals(Y, eta) ** 2, axis=1).min()
+    elif first.family.is_canonical and first.X.size in _FLOAT32_CELLS:
+        X, outcomes = columns.in_single_precision, Y.astype(np.float32)
+
+        def slopes(coefs: Array, which: Array) -> tuple[Array, Array]:
+            nonlocal X, outcomes
+            gradients = _gradients(first, X, outcomes[which], coefs)
+            if not (row_squares(gradients) / sizes[which]).max() > _FLOAT32_DECREMENT:
+                X, outcomes = first.X, Y
+            return np.zeros(len(coefs)), gradients
+
+        coefs, gains = ascend(slopes, starts, inverses, tolerance, by_gradient=True)
+        if not np.isnan(gains).any():
+            return coefs
+
+    def evaluate(coefs: Array, which: Array) -> tuple[Array, Array]:
+        own = Y[0] if len(Y) == 1 else Y if len(which) == len(Y) else Y[which]
+        return replace(first, y=own).evaluate(coefs)
+
+    return ascend(evaluate, starts, inverses, tolerance)[0]
+
+
+def near_maximum(glm: GLM, columns: Columns, start: Array, resolution: float) -> Array:
+    """Go from a similar model's fit to near a concave maximum, if that comes easily."""
+    family, coef = glm.family, start
+    if not family.is_canonical:
+        if not np.isfinite(curvature := glm.information(start, observed=True)).all():
+            return start
+        root = inverse_root(curvature)
+        batch = start[None], (root @ root.T)[None]
+        return ascend(lambda coefs, _: glm.evaluate(coefs), *batch, NEAR_ENOUGH)[0][0]
+    for _ in range(_MAX_STEPS):
+        means = family.mean(glm.predictor(coef))
+        gradient = glm.weighted(glm.y - means) @ glm.X
+        # Only the gradient decides where the steps end, so float32 is enough here.
+        weights = glm.weighted(family.variance(means)).astype(np.float32)
+        curvature = gram(columns.in_single_precision, weights)
+        if not np.isfinite(curvature).all():
+            break
+        root = inverse_root(curvature)
+        step = root @ (gradient @ root)
+        coef = coef + step
+        if gradient @ step < _LAST_DECREMENT * resolution:
+            return coef
+    return start
