@@ -1,16 +1,17 @@
 """Splines and products of the controls, on the rows of one model."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from skeval._adjustment.splines import Splines
 from skeval._data.absorb import is_nested
 from skeval._data.columns import Column, compact, values_on
 from skeval._data.dataset import Dataset
 from skeval._utils.checks import is_constant
-from skeval._utils.linalg import blocks
 from skeval._utils.typing import Array
 
 #: The inner knots of a spline with 4 degrees of freedom.
@@ -23,7 +24,9 @@ _FURTHER_KNOTS = np.array([0.01, 0.04, 0.12, 0.375])
 _TAIL_ROWS = 40
 # Values that agree to these decimals, as shares of their range, are one value.
 _DECIMALS = 12
-_CACHE_CELLS = 2**16
+# The range ends at most this many interquartile ranges beyond the distinct values'
+# quartiles. A code such as 1e30 would otherwise make all the real values agree.
+_LONGEST_TAIL = 1e7
 
 
 class Derived(Column):
@@ -61,36 +64,10 @@ def _dummies(column: Column, codes: Array) -> Array:
     return 1.0 * (column.values[:, None] == codes)
 
 
-def _natural_cubics(knots: Array, values: Array) -> Array:
-    """Return each piece's terms in t, t**2 and t**3, for splines through some values.
-
-    t is the distance from the piece's left knot. Continuous slopes fix the second
-    derivatives at the inner knots, and at the ends they are zero (de Boor, 1978).
-    """
-    h = np.diff(knots)
-    chords = np.diff(values) / h
-    system = np.diag(2 * (h[:-1] + h[1:])) + np.diag(h[1:-1], 1) + np.diag(h[1:-1], -1)
-    second = np.zeros(values.shape)
-    second[:, 1:-1] = np.linalg.solve(system, 6 * np.diff(chords).T).T
-    left, right = second[:, :-1], second[:, 1:]
-    slopes = chords - h * (2 * left + right) / 6
-    return np.hstack([slopes, left / 2, (right - left) / h / 6])
-
-
 def _spline(
-    column: Column, low: float, high: float, knots: Array, cubics: Array
+    column: Column, low: float, high: float, curves: Splines, new: Array
 ) -> Array:
-    """Evaluate splines that start at 0, by adding up their rise over each piece."""
-    x, starts = _unit_range(column.values, low, high), knots[:-1, None]
-    values, widths = np.empty((len(cubics), len(x))), np.diff(knots)[:, None]
-    for rows in blocks(len(x), _CACHE_CELLS // cubics.shape[1]):
-        t, squares, cubes = powers = np.empty((3, len(starts), len(x[rows])))
-        np.subtract(x[rows], starts, out=t)
-        np.minimum(np.maximum(t, 0, out=t), widths, out=t)
-        np.multiply(t, t, out=squares)
-        np.multiply(t, squares, out=cubes)
-        values[:, rows] = cubics @ powers.reshape(cubics.shape[1], -1)
-    return values.T
+    return curves.at(_unit_range(column.values, low, high), new).T
 
 
 def _product(one: Column, other: Column) -> Array:
@@ -107,18 +84,20 @@ def combination(columns: Sequence[Column], slopes: Array) -> Column:
     return Derived("combination", slopes.shape[1], partial(_combine, columns, slopes))
 
 
-def _quantiles(values: Array, counts: Array, shares: Array) -> Array:
-    """Return R's default quantiles, of sorted values that each occur `counts` times."""
-    ends = np.cumsum(counts)
+def _without_repeats(values: Array, ends: Array) -> tuple[Array, Array]:
+    """Keep the last of each run of sorted values, with its cumulative count."""
+    last = np.append(values[1:] > values[:-1], True)
+    return (values, ends) if last.all() else (values[last], ends[last])
+
+
+def _quantiles(values: Array, ends: Array, shares: Array) -> Array:
+    """Return R's default quantiles, of sorted values with these cumulative counts."""
     ranks = shares * (ends[-1] - 1)
-    low, high = (
-        values[ends.searchsorted(whole(ranks), "right")]
-        for whole in (np.floor, np.ceil)
-    )
-    return low + (high - low) * (ranks % 1)
+    low, high = values[ends.searchsorted([np.floor(ranks), np.ceil(ranks)], "right")]
+    return (low + (high - low) * (ranks % 1)).round(_DECIMALS)
 
 
-def _inner_knots(x: Array, counts: Array, number: int) -> Array:
+def _inner_knots(x: Array, ends: Array, number: int) -> Array:
     """Place knots at equally spaced quantiles, as R's ``ns`` does.
 
     Where ties would make knots coincide, the quantiles are those of the values
@@ -126,10 +105,15 @@ def _inner_knots(x: Array, counts: Array, number: int) -> Array:
     """
     if number >= len(x) - 2:  # With a knot at each value, the spline is a factor.
         return x[1:-1]
-    shares = np.linspace(0, 1, number + 2)[1:-1]
-    for values, own in (x, counts), (x[1:-1], counts[1:-1]), (x, np.ones(len(x))):
-        knots = _quantiles(values, own, shares).round(_DECIMALS)
-        if (np.diff(np.r_[x[0], knots, x[-1]]) > 0).all():
+
+    def choices() -> Iterator[tuple[Array, Array]]:
+        yield x, ends
+        yield x[1:-1], ends[1:-1] - ends[0]
+        yield x, np.arange(len(x)) + 1
+
+    for values, own in choices():
+        knots = _quantiles(values, own, np.arange(1, number + 1) / (number + 1))
+        if all(low < high for low, high in pairwise([x[0], *knots, x[-1]])):
             break
     return knots
 
@@ -138,8 +122,8 @@ def _further_shares(n_rows: int) -> Array:
     """Return the further knots' quantiles, moved in from tails that have few rows."""
     least = _TAIL_ROWS / n_rows
     moved = np.maximum(_FURTHER_KNOTS, least)
-    lower = moved[np.r_[moved[1:], 0.5] - moved >= least]
-    return np.r_[lower, 1 - lower[::-1]]
+    lower = moved[np.diff(moved, append=0.5) >= least]
+    return np.concatenate([lower, 1 - lower[::-1]])
 
 
 class Rows:
@@ -172,24 +156,43 @@ class Rows:
         """Return a column on these rows. It may be the column's own array."""
         return column.values if self._is_whole else column.values.T[..., self.mask].T
 
+    def _sorted(self, column: Column) -> tuple[Array, Array]:
+        """Return a number's distinct values, and the count of rows up to each."""
+
+        def find() -> tuple[Array, Array]:
+            if self.counts is None:
+                x = np.sort(self.values(column))
+                return _without_repeats(x, np.arange(len(x)) + 1)
+            x, index = np.unique(self.values(column), return_inverse=True)
+            return x, np.bincount(index, self.counts).cumsum()
+
+        return self.once(("sorted", column), find, 2 * len(self.mask))
+
     def _range(self, column: Column) -> tuple[float, float]:
         def find() -> tuple[float, float]:
-            values = self.values(column)
-            return values.min(), values.max()
+            x = self._sorted(column)[0]
+            low, high = x[[len(x) // 4, (len(x) - 1) * 3 // 4]].tolist()
+            reach = np.inf if is_constant(low, high) else _LONGEST_TAIL * (high - low)
+            return max(x[0], low - reach), min(x[-1], high + reach)
 
         return self.once(("range", column), find)
 
+    def shares(self, column: Column) -> Array:
+        """Return a number on these rows, as shares of its range."""
+        return self.once(
+            ("shares", column),
+            lambda: _unit_range(self.values(column), *self._range(column)),
+            len(self.mask),
+        )
+
     def _distinct(self, column: Column) -> tuple[Array, Array]:
-        """Return a number's distinct values from 0 to 1, and the count of each."""
+        """Return a number's distinct `shares`, and the count of rows up to each."""
 
         def find() -> tuple[Array, Array]:
             if is_constant(*self._range(column)):
                 return np.zeros(1), np.array([self.n_rows])
-            x = _unit_range(self.values(column), *self._range(column))
-            if self.counts is None:
-                return np.unique(x, return_counts=True)
-            values, index = np.unique(x, return_inverse=True)
-            return values, np.bincount(index, self.counts)
+            x, ends = self._sorted(column)
+            return _without_repeats(_unit_range(x, *self._range(column)), ends)
 
         return self.once(("distinct", column), find, len(self.mask))
 
@@ -227,8 +230,7 @@ class Rows:
                 return self.dummies(column, tuple(present[1:]))
             if column.values.ndim == 2 or self.n_values(column) < 2:
                 return column
-            values, counts = self._distinct(column)
-            mean = np.average(values, weights=counts)
+            mean = np.average(self.shares(column), weights=self.counts)
             line = partial(_line, column, *self._range(column), mean)
             return Derived(f"centred {column.name}", 1, line)
 
@@ -244,14 +246,8 @@ class Rows:
             ("product", *parts), lambda: Derived(name, width, partial(_product, *parts))
         )
 
-    def _spline(self, column: Column, inner: Array, new: Array) -> Column:
-        """Return natural cubic splines that are 1 at one `new` knot, and 0 at the rest.
-
-        Unlike powers of the control, they stay far from collinear under any skew.
-        """
-        knots = np.unique(np.r_[0, inner, new, 1])
-        cubics = _natural_cubics(knots, 1.0 * (new[:, None] == knots))
-        make = partial(_spline, column, *self._range(column), knots, cubics)
+    def _spline(self, column: Column, curves: Splines, new: Array) -> Column:
+        make = partial(_spline, column, *self._range(column), curves, new)
         return Derived(f"spline of {column.name}", len(new), make)
 
     def curve(self, column: Column, width: int) -> Column:
@@ -259,25 +255,31 @@ class Rows:
 
         def make() -> Column:
             knots = _inner_knots(*self._distinct(column), width)
-            return self._spline(column, knots, knots)
+            return self._spline(column, Splines(knots), knots)
 
         return self.once(("curve", column, width), make)
 
-    def finer_curve(self, column: Column, width: int) -> Column | None:
-        """Return what more knots add to `curve`: up to 8, or 3 if it had too few."""
+    def finer_curve(self, column: Column, width: int) -> tuple[Column, Splines] | None:
+        """Return what more knots add to `curve`, and the splines on all the knots.
 
-        def make() -> Column | None:
-            x, counts = self._distinct(column)
-            inner = _inner_knots(x, counts, width)
+        They are up to 8, or 3 if it had too few.
+        """
+
+        def make() -> tuple[Column, Splines] | None:
+            x, ends = self._distinct(column)
             if len(x) - 2 <= width:
                 return None
             if width < INNER_KNOTS:
-                new = _inner_knots(x, counts, INNER_KNOTS)
+                new = _inner_knots(x, ends, INNER_KNOTS)
             elif len(x) - 2 <= width + 2 * len(_FURTHER_KNOTS):
                 new = x[1:-1]
             else:  # The ends are left out, since many rows may share one of them.
-                new = _quantiles(x[1:-1], counts[1:-1], _further_shares(self.n_rows))
-            new = np.setdiff1d(new.round(_DECIMALS), inner)
-            return self._spline(column, inner, new) if len(new) else None
+                shares = _further_shares(self.n_rows)
+                new = _quantiles(x[1:-1], ends[1:-1] - ends[0], shares)
+            inner = _inner_knots(x, ends, width)
+            if not len(new := np.array(sorted(set(new).difference(inner)))):
+                return None
+            curves = Splines([*inner, *new])
+            return self._spline(column, curves, new), curves
 
         return self.once(("finer", column, width), make)

@@ -7,7 +7,6 @@ play no part, and a test that is conditional on X stays valid after this choice.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -40,11 +39,15 @@ class Term(NamedTuple):
     columns: tuple[Column, ...]
 
 
-def _whitener(values: Array) -> Array:
-    """Return what makes columns orthonormal, given that none is longer than 1."""
-    sizes, vectors = np.linalg.eigh(values @ values.T)
+def _inverse_root(products: Array) -> Array:
+    sizes, vectors = np.linalg.eigh(products)
     kept = sizes > _NOTHING_LEFT
     return (vectors[:, kept] / np.sqrt(sizes[kept])).T
+
+
+def _whitener(values: Array) -> Array:
+    """Return what makes columns orthonormal, given that none is longer than 1."""
+    return _inverse_root(values @ values.T)
 
 
 def _orthonormal(values: Array) -> Array:
@@ -108,17 +111,16 @@ class _Regression:
         values *= 1 / np.where(lengths > 0, lengths, 1)[:, None]
         return values
 
-    def added_axes(self, column: Column, *lower: Column) -> Array:
-        """Return orthonormal columns for what a term adds to its `lower` terms."""
-        values = self.standardised(column)
-        if lower:
-            known = np.vstack([self.axes(c, *lower[:at]) for at, c in enumerate(lower)])
-            values -= np.dot(values @ known.T, known)
-        return _orthonormal(values)
-
     def axes(self, column: Column, *lower: Column) -> Array:
-        """Return `added_axes`, and keep them for later calls."""
-        make = partial(self.added_axes, column, *lower)
+        """Return orthonormal columns for what a term adds to its `lower` terms."""
+
+        def make() -> Array:
+            values = self.standardised(column)
+            for at, term in enumerate(lower):
+                own = self.axes(term, *lower[:at])
+                values -= np.dot(values @ own.T, own)
+            return _orthonormal(values)
+
         cells = max(column.width, 1) * len(self.roots)
         return self.rows.once(("axes", column, *lower), make, cells)
 
@@ -182,11 +184,11 @@ class _Candidates:
         self.partners: list[tuple[Column, ...]] = [(c,) for c in self.lines]
         self.partners += [(c, curves[c]) for c in self.lines if c in curves]
         self.partners = [own for own in self.partners if len(self._axes(own))]
-        self.finer = []
+        self.finer = {}
         for column in (c for c in self.lines if c.levels is None):
             lower = (column, curves[column]) if column in curves else (column,)
             if finer := rows.finer_curve(column, sum(c.width for c in lower[1:])):
-                self.finer.append((*lower, finer))
+                self.finer[lower] = finer
         self.pairs = np.array(
             [
                 [own[0] is not line and (len(own) > 1 or at < other)
@@ -204,20 +206,36 @@ class _Candidates:
 
     def promising(self, treatments: list[Array]) -> list[Term]:
         """Return those that pass a quick test, the one that explains most first."""
+        if not treatments:
+            return []
         found: dict[Term, float] = {}
         for term, share in (*self._splines(treatments), *self._products(treatments)):
             found[term] = max(found.get(term, 0), round(share, 9))
         return sorted(found, key=found.__getitem__, reverse=True)
 
     def _splines(self, treatments: list[Array]) -> Iterator[tuple[Term, float]]:
-        spreads = [self.model.spreads(own) for own in treatments]
-        for nested in self.finer:
-            axes = self._axes(nested)
-            leverages = row_squares(axes.T)
-            for own, spread in zip(treatments, spreads, strict=True):
-                size, df = np.sum((axes @ own.T) ** 2), len(own) * len(axes)
-                if size * df > special.chdtri(df, _QUICK_LEVEL) * (spread @ leverages):
-                    yield Term(nested[:1], nested[-1:]), size
+        """Score the splines on all the knots, from sums over their pieces.
+
+        The treatments have no part along the lower terms, so their scores are those of
+        what the finer spline adds. Its leverages are the whole's less the lower terms'.
+        """
+        model, heights = self.model, np.array(list(map(len, treatments)))
+        spreads = np.array([model.spreads(own) for own in treatments])
+        scored = np.vstack(treatments) * model.roots
+        values = np.vstack([scored, spreads * model.roots**2, model.roots**2]).T.copy()
+        for lower, (finer, curves) in self.finer.items():
+            each, pairs = curves.sums(model.rows.shares(lower[0]), values)
+            lengths = np.sqrt(np.maximum(pairs[-1].diagonal(), _TINY))
+            turn = _inverse_root(pairs[-1] / lengths / lengths[:, None]) / lengths
+            sizes = row_squares(each[: len(scored)] @ turn.T)
+            sizes = np.add.reduceat(sizes, heights.cumsum() - heights)
+            axes = [self._axes(lower[: at + 1]) for at in range(len(lower))]
+            known = model.roots**2 + sum(row_squares(own.T) for own in axes)
+            variances = np.einsum("ka,tab,kb->t", turn, pairs[len(scored) : -1], turn)
+            variances -= spreads @ known
+            df = heights * max(len(turn) - 1 - sum(map(len, axes)), 1)
+            passed = sizes * df > special.chdtri(df, _QUICK_LEVEL) * variances
+            yield from ((Term(lower[:1], (finer,)), size) for size in sizes[passed])
 
     def _products(self, treatments: list[Array]) -> Iterator[tuple[Term, float]]:
         """Score all products in one matrix product, with no need to form any."""

@@ -51,6 +51,14 @@ class ProfileSeries(NamedTuple):
         return roots * (1 + x * (-a / 2 + x * (third + x * fourth)))
 
 
+class RowTerms(NamedTuple):
+    """The predictors' change u1 s + u2 s^2, and the `information_derivatives`."""
+
+    u1: Array
+    u2: Array
+    derivatives: Array
+
+
 def _radius(terms: Array, ratio: Array) -> Array:
     # On orthogonal columns, the coefficients' lengths are those of the predictors.
     lengths = np.sqrt(np.einsum("tkd,tkd->tk", terms, terms))
@@ -62,7 +70,8 @@ def _radius(terms: Array, ratio: Array) -> Array:
     return _LATER_TERMS / np.maximum.reduce(rates)
 
 
-def _expand(fit: Fit, rows: Array) -> ProfileSeries:
+def expand(fit: Fit, rows: Array) -> tuple[ProfileSeries, RowTerms | None]:
+    """Return the series, and its terms for each row unless it has only the first."""
     whitened = rows @ fit.root
     errors = np.sqrt(row_squares(whitened))
     whitened /= errors[:, None]
@@ -71,10 +80,10 @@ def _expand(fit: Fit, rows: Array) -> ProfileSeries:
     own, family = fit.likelihood, fit.likelihood.family
     expands = family.is_canonical and not family.is_linear and isinstance(own, Ordinary)
     if not expands or len(rows) * len(own.y) > _MAX_CELLS:
-        return ProfileSeries(errors, terms, ratio, np.zeros(len(rows)))
+        return ProfileSeries(errors, terms, ratio, np.zeros(len(rows))), None
     # The later terms are small, so float32 is enough.
     X = own.columns.in_single_precision
-    _, w1, w2, w3, _ = own.information_derivatives(fit.coef)
+    _, w1, w2, w3, _ = derivatives = own.information_derivatives(fit.coef)
 
     def extend(order: int, scores: Array) -> None:
         """Solve for a term, given the part of the rows' scores of that order."""
@@ -97,11 +106,11 @@ def _expand(fit: Fit, rows: Array) -> ProfileSeries:
     if radius.min() < LARGE_RADIUS:
         higher = (u2 * (w2 / 2) + squares * (w3 / 24)) * squares
         extend(4, (u1 * predictors(3) + u2 * u2 / 2) * w1 + higher)
-    return ProfileSeries(errors, terms, ratio, radius)
+    return ProfileSeries(errors, terms, ratio, radius), RowTerms(u1, u2, derivatives)
 
 
 def profile_series(fit: Fit, rows: Array) -> ProfileSeries:
     """Return the series, which a test and its intervals share."""
     if (key := rows.tobytes()) not in fit.known:
-        fit.known[key] = _expand(fit, rows)
+        fit.known[key] = expand(fit, rows)[0]
     return fit.known[key]

@@ -19,7 +19,7 @@ from skeval._fitting.penalised import Firth, firth_of
 from skeval._fitting.refits import null_fits
 from skeval._inference.base import Flags, Result, Test
 from skeval._inference.cautions import count_cautions
-from skeval._inference.corrected_series import CorrectedSeries
+from skeval._inference.corrected_series import CorrectedSeries, corrected_series
 from skeval._inference.intervals import Profile, search_end
 from skeval._inference.likelihood_ratio import LikelihoodRatio
 from skeval._utils.typing import Array
@@ -97,7 +97,7 @@ class CorrectedRatio(LikelihoodRatio):
     @cached_property
     def _series(self) -> CorrectedSeries | None:
         rows = np.array([self.inner[j][0] for j in self._single])
-        return CorrectedSeries.of(self.fit.finite, rows)
+        return corrected_series(self.fit.finite, rows)
 
     def _correct(self, coefs: Array, w: Array, df: Array | int = 1) -> Array:
         """Return w*, from the null fits."""

@@ -14,14 +14,11 @@ This leaves out products of different rows, whose signs all but cancel. Further 
 its `reach`, a series is not used.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
 from skeval._fitting.fit import Fit
-from skeval._fitting.likelihood import Ordinary
-from skeval._fitting.profile_series import LARGE_RADIUS, ProfileSeries, profile_series
+from skeval._fitting.profile_series import LARGE_RADIUS, ProfileSeries, RowTerms, expand
 from skeval._utils.linalg import blocks, dots, row_squares
 from skeval._utils.typing import Array
 
@@ -42,57 +39,62 @@ def _leverages(fit: Fit) -> Array:
     return np.concatenate([row_squares(part.T) for part in parts])
 
 
-class CorrectedSeries(NamedTuple):
-    """Polynomials in s for K coefficients. Each has a row of terms for each power."""
+class CorrectedSeries:
+    """Polynomials in s, with a row for each power and a column for each coefficient."""
 
-    ratio: Array  # The likelihood ratio, over s**2.
-    determinant: Array  # The change in the log determinant.
-    reach: Array
-
-    @classmethod
-    def of(cls, fit: Fit, rows: Array) -> "CorrectedSeries | None":
-        """Expand a large fit, if some of its coefficients' profiles allow it."""
-        own, (n, d) = fit.likelihood, fit.likelihood.columns.shape
-        if type(own) is not Ordinary or not len(rows) or own.resolution < 1:
-            return None
-        if d < _LEAST_COLUMNS or n * d**2 < _LEAST_WORK:
-            return None
-        series = profile_series(fit, rows)
-        return cls._expand(fit, series) if series.radius.max() > LARGE_RADIUS else None
-
-    @classmethod
-    def _expand(cls, fit: Fit, series: ProfileSeries) -> "CorrectedSeries":
-        X = fit.likelihood.columns.in_single_precision
-        w, w1, w2, w3, w4 = fit.likelihood.information_derivatives(fit.coef)
-        moves = np.concatenate(series.terms[:3]).astype(np.float32) @ X.T
-        u1, u2, u3 = np.split(moves, 3)
-        squares, mixed = u1 * u1, u1 * u2
-        cubes, h = squares * u1, _leverages(fit) - squares
+    def __init__(self, fit: Fit, series: ProfileSeries, by_row: RowTerms) -> None:
+        u1, u2, (w, w1, w2, w3, w4) = by_row
+        squares, mixed, leverages = u1 * u1, u1 * u2, _leverages(fit)
+        cubes, h = squares * u1, leverages - squares
         # The gradient is zero along the profile, so s**5 has no term in u3.
         fifth = (mixed * u2) @ w1 + (cubes * u2) @ w2 / 3 + (cubes * squares) @ w3 / 60
+        #: The likelihood ratio, over s**2.
+        self.ratio = np.array([np.ones(len(h)), *series.ratio[:2], fifth])
+
+        # Sums with u3 follow from its coefficients f3. Once whitened, their dot
+        # products are those of the rows' moves, weighted by the information.
+        _, f2, f3, _ = series.terms @ np.linalg.inv(fit.root).T
+        slopes = (leverages * w1) @ fit.likelihood.columns.in_single_precision
+        h_w1_u3 = series.terms[2] @ slopes + 2 * dots(f2, f3)
         first, second = h * u1, h * squares
-        fourth = second * squares
-        shares = first * w1
-        determinant = [
-            np.zeros(len(h)),
-            first @ w1,
-            (h * u2) @ w1 + second @ w2 / 2 - dots(shares, shares) / 2,
-            (h * u3) @ w1 + (first * u2) @ w2 + (first * squares) @ w3 / 6,
-            (second * u2) @ w3 / 2 + fourth @ w4 / 24,
-        ]
-        # No derivative of the information is larger than the information itself.
-        sixth = (cubes * cubes) @ w / 360 + (mixed * mixed) @ w / 2 + (u3 * u3) @ w
-        reaches = [
-            (2 * _ERROR / sixth) ** (1 / 5),
-            (2 * _ERROR / ((fourth * np.abs(u1)) @ w / 120)) ** (1 / 4),
+        fourth, shares = second * squares, first * w1
+        #: The change in the log determinant, over s.
+        self.determinant = np.array(
+            [
+                first @ w1,
+                (h * u2) @ w1 + second @ w2 / 2 - dots(shares, shares) / 2,
+                h_w1_u3 + (first * u2) @ w2 + (first * squares) @ w3 / 6,
+                (second * u2) @ w3 / 2 + fourth @ w4 / 24,
+            ]
+        )
+
+        # The size of each series' next term, with the information for its derivatives.
+        next_ratio = (cubes * cubes / 360 + mixed * mixed / 2) @ w + row_squares(f3)
+        next_determinant = (fourth * np.abs(u1)) @ w / 120
+        limits = [
+            (2 * _ERROR / next_ratio) ** (1 / 5),
+            (2 * _ERROR / next_determinant) ** (1 / 4),
             _LARGEST_MOVE / np.sqrt(squares.max(axis=1)),
             _LARGEST_CHANGE / (second @ np.nan_to_num(w1 / w * w1)),
         ]
-        ratio = [np.ones(len(h)), *series.ratio[:2], fifth]
-        return cls(np.array(ratio), np.array(determinant), np.min(reaches, axis=0))
+        self.reach = np.min(limits, axis=0)
 
     def at(self, s: Array) -> tuple[Array, Array]:
         """Return the ratio and Skovgaard's log gamma; NaN beyond the reach."""
         s = np.where(np.abs(s) < self.reach, s, np.nan)
-        ratio, determinant = (polyval(s, own, tensor=False) for own in self[:2])
-        return s**2 * ratio, (determinant + np.log(ratio)) / 2
+        ratio = polyval(s, self.ratio, tensor=False)
+        change = s * polyval(s, self.determinant, tensor=False)
+        return s**2 * ratio, (change + np.log(ratio)) / 2
+
+
+def corrected_series(fit: Fit, rows: Array) -> CorrectedSeries | None:
+    """Expand a large fit, if the profiles of some of these coefficients allow it."""
+    own, (n, d) = fit.likelihood, fit.likelihood.columns.shape
+    large = d >= _LEAST_COLUMNS and n * d**2 >= _LEAST_WORK
+    if not (large and len(rows) and own.resolution == 1):
+        return None
+    series, by_row = expand(fit, rows)
+    fit.known[rows.tobytes()] = series  # For the refits, if it does not reach.
+    if by_row is None or not series.radius.max() > LARGE_RADIUS:
+        return None
+    return CorrectedSeries(fit, series, by_row)

@@ -286,3 +286,19 @@ def test_a_control_in_two_units_counts_once(factor, shift, subgroups):
         warnings.filterwarnings("error", "A control was left out")
         twice = EValueTester(controls=["z", "copy"], **roles).fit(data, y).results_
     assert_same(twice, EValueTester(controls="z", **roles).fit(data, y).results_)
+
+
+@pytest.mark.parametrize("code", [1e12, -1e30, 9e307])
+@pytest.mark.parametrize("count", [1, 150])
+def test_a_huge_code_in_a_control_leaves_the_other_rows_adjusted(code, count):
+    rng = np.random.default_rng(0)
+    age = rng.normal(size=1000)
+    data = pd.DataFrame({"age": age, "x": age + rng.normal(size=1000)})
+    data["y"], data["coded"] = age + rng.normal(size=1000), data.index < count
+    data.loc[data["coded"], "y"] = rng.normal(size=count)
+    data["known"] = data["age"].mask(data["coded"], 0)
+    data["age"] = data["age"].mask(data["coded"], code)
+    found = results(data, data["y"], controls="age", **FLEXIBLE)
+    expected = smf.ols("y ~ x + known + coded", data).fit()
+    gap = found["estimate"].item() - expected.params["x"]
+    assert abs(gap) < expected.bse["x"] / 4  # Unadjusted, it is over 10 errors.

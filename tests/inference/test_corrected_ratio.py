@@ -207,3 +207,33 @@ def test_a_large_models_determinants_come_from_an_expansion(monkeypatch, family)
     assert 0 < gaps.max() < 1e-4
     for end in ("ci_low", "ci_high"):
         assert ((expanded[end] - exact[end]) / exact["std_error"]).abs().max() < 1e-4
+
+
+@pytest.mark.parametrize("family", CORRECTED)
+def test_a_large_models_series_with_skew_interactions_and_a_large_effect(family):
+    rng, n = np.random.default_rng(0), 12_000
+    Z = pd.DataFrame(rng.normal(size=(n, 36))).add_prefix("z")
+    X = Z.assign(
+        arm=rng.binomial(1, special.expit(Z["z0"])),
+        dose=rng.exponential(size=n),
+        strong=rng.normal(size=n),
+    )
+    X["arm_by_z1"] = X["arm"] * X["z1"]
+    y = draw(
+        rng, Z["z0"] / 2 + X["arm"] / 8 + X["dose"] / 16 + X["strong"] / 3 - 1, family
+    )
+    tested = ["arm", "dose", "strong"]
+    roles = {
+        "treatments": tested,
+        "controls": [*Z, "arm_by_z1"],
+        "interval": "ordinary",
+    }
+    table = fit(X, y, **roles, **CORRECTED[family]).results_
+    design = dummies(X)
+    for row in table.itertuples():
+        roots = [
+            skovgaard(y, design, [row.treatment], family, value)[1] ** 0.5
+            for value in (0, row.ci_high)
+        ]
+        expected = [row.statistic**0.5, stats.norm.isf(0.025)]
+        assert roots == pytest.approx(expected, abs=5e-4)
