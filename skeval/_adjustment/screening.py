@@ -17,7 +17,7 @@ from skeval._data.absorb import Absorber, Projection, is_nested
 from skeval._data.columns import Column, compact
 from skeval._data.dataset import Dataset
 from skeval._data.sampling import sum_by
-from skeval._utils.linalg import blocks, dots, row_squares
+from skeval._utils.linalg import dots, row_squares, triple_sums
 from skeval._utils.typing import Array
 
 # The chance of adding any term where the treatments depend on none of them.
@@ -28,7 +28,6 @@ _WIDEST_FACTOR = 10  # The products of a control with more columns would cost to
 _MOST_CONTROLS = 50  # Their pairs grow as the square, so later controls are not tried.
 # A direction that keeps less than this share of its variance is rounding error.
 _NOTHING_LEFT = 1e-9
-_CACHE_CELLS, _LEAST_ROWS = 2**16, 256
 _TINY = np.finfo(float).tiny
 
 
@@ -52,15 +51,6 @@ def _whitener(values: Array) -> Array:
 
 def _orthonormal(values: Array) -> Array:
     return np.dot(_whitener(values), values)
-
-
-def _triple_sums(first: Array, others: Array, count: int) -> Array:
-    """Sum the products of three columns: of `first`, `others[:count]` and `others`."""
-    total = np.zeros((len(first) * count, len(others)))
-    for rows in blocks(first.shape[1], max(_CACHE_CELLS // len(total), _LEAST_ROWS)):
-        pairs = first[:, None, rows] * others[:count, rows]
-        total += pairs.reshape(len(total), -1) @ others[:, rows].T
-    return total.reshape(len(first), count, -1)
 
 
 class _Regression:
@@ -249,13 +239,13 @@ class _Candidates:
         spreads = np.array([model.spreads(own) for own in treatments])
         squares = np.array([row_squares(own.T) for own in axes])
         # A product of two columns has their weights' roots twice.
-        scores = _triple_sums(stacked / model.roots, np.vstack(axes), n_lines)
+        scores = triple_sums(stacked / model.roots, np.vstack(axes), n_lines)
         by_pair = np.add.reduceat(scores**2, starts[:count], axis=1)
         by_pair = np.add.reduceat(by_pair, starts, axis=2)
         for own, sizes, variances in zip(
             treatments,
             np.add.reduceat(by_pair, np.cumsum(heights) - heights),
-            _triple_sums(spreads / model.roots**2, squares, count),
+            triple_sums(spreads / model.roots**2, squares, count),
             strict=True,
         ):
             df = len(own) * np.outer(widths[:count], widths)

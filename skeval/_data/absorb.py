@@ -25,6 +25,7 @@ _STEPS_PER_LEVEL, _SPARE_STEPS = 10, 100
 _MAX_DENSE_LEVELS, _MAX_DENSE_ROWS = 2000, 100_000
 # A level with a smaller share of its rows left unexplained by the others is redundant.
 _REDUNDANT_SHARE = 1e-9
+_ROWS_PER_LEVEL = 30  # So many of the first rows mostly connect all the levels.
 #: After absorbing, a combination of columns with a smaller norm may be only error.
 PROJECTION_ERROR = 1e-9
 
@@ -164,12 +165,15 @@ class Absorber:
 
 def _n_components(first: Array, second: Array) -> int:
     """Count the groups of levels of two factors that no row connects."""
-    sizes = first.max() + 1, second.max() + 1
-    if np.bincount(second[first == first[0]], minlength=sizes[1]).all():
-        return 1  # One level meets every level of the other, as in most panels.
-    links = np.ones(len(first), dtype=bool), (first, second + sizes[0])
-    graph = sparse.csr_matrix(links, shape=(sum(sizes),) * 2)
-    return int(csgraph.connected_components(graph, directed=False)[0])
+    # Each level of the first is stood for by one level of the second that it meets.
+    partners, size = np.empty(first.max() + 1, dtype=second.dtype), second.max() + 1
+    partners[first] = second
+    for rows in (slice(_ROWS_PER_LEVEL * size), slice(None)):
+        ends = partners[first[rows]], second[rows]
+        graph = sparse.csr_matrix((np.ones(len(ends[1]), bool), ends), (size, size))
+        if (count := csgraph.connected_components(graph, directed=False)[0]) == 1:
+            break
+    return int(count)
 
 
 def uninformative(

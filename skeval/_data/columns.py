@@ -265,6 +265,14 @@ def _warn_of_rounded_labels(values: pd.Series | Array, name: Hashable) -> None:
             )
 
 
+def _label_codes(labels: Array) -> Array:
+    """Number labels in their order. Millions of small ids need no sorting."""
+    if labels.dtype.kind == "i" and 0 <= labels.min() <= labels.max() < 2 * len(labels):
+        return compact(labels).astype(float)
+    codes = pd.factorize(labels, sort=True)[0]
+    return np.where(codes < 0, np.nan, codes)
+
+
 def _read_labels(series: pd.Series, name: Hashable) -> Column:
     """Read labels of units. 7 and "7" are one unit, and "nan" is none."""
     values, levels = factorize(series, name)
@@ -296,9 +304,8 @@ def read_column(
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "iufb":
         if role in _LABEL_ROLES:
-            codes = pd.factorize(series, sort=True)[0]  # There may be millions.
             _warn_of_rounded_labels(series, name)
-            return Column(name, np.where(codes < 0, np.nan, codes))
+            return Column(name, _label_codes(np.asarray(series)))
         if role != "subgroup":
             return _numbers(name, np.asarray(series, dtype=float))
     series = pd.Series(series) if isinstance(series, np.ndarray) else series

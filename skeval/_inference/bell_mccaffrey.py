@@ -23,9 +23,9 @@ from skeval._utils.typing import Array
 # A leverage this near to 1 is a unit fitted exactly. It has no residual to enlarge.
 _FITTED_EXACTLY = 1e-9
 # Under this leverage, a power series is exact to the second figure in a few terms,
-# and far faster than eigenvalues. At most d / 0.05 clusters are above it.
-_SERIES_LIMIT, _SERIES_ERROR = 0.05, 1e-12
-_BLOCK_CELLS = 2**20
+# and far faster than eigenvalues. At most d / 0.15 clusters are above it.
+_SERIES_LIMIT, _SERIES_ERROR = 0.15, 1e-12
+_BLOCK_CELLS = 2**18
 # Fixed effects that cross the clusters enter Q exactly if they are this few and small.
 _EXACT_EFFECTS, _EXACT_CELLS = 100, 2**25
 
@@ -81,7 +81,8 @@ def _by_row(Qt: Array, plain: Array, counts: Array | None) -> tuple[Array, _Mome
 
 def _enlarge(leverage: Array, vectors: Array) -> Array:
     """Return (I - leverage)^(-1/2) @ vectors, for stacks of matrices."""
-    sizes = np.einsum("gii->g", leverage)
+    # No eigenvalue is larger than the Frobenius norm.
+    sizes = np.sqrt(np.einsum("gij,gij->g", leverage, leverage))
     large = sizes > _SERIES_LIMIT
     found, term = vectors.copy(), vectors
     if not large.all():
@@ -96,40 +97,41 @@ def _enlarge(leverage: Array, vectors: Array) -> Array:
     return found
 
 
-def _stacks(clusters: Array, width: int) -> Iterator[tuple[Array, Array]]:
-    """Yield the rows of clusters of about one size, and which of them are padding."""
+def _stacks(clusters: Array, width: int) -> Iterator[Array]:
+    """Yield the rows of clusters of about one size, padded with the row after last."""
     sizes, order = np.bincount(clusters), np.argsort(clusters, kind="stable")
     starts, present = np.cumsum(sizes) - sizes, np.flatnonzero(sizes)
     kinds = np.ceil(2 * np.log2(sizes[present]))  # Padding adds two fifths at most.
+    order = np.append(order, len(clusters))
     for kind in np.unique(kinds):
         members = present[kinds == kind]
         longest = sizes[members].max()
         for part in blocks(len(members), _BLOCK_CELLS // (width * max(longest, width))):
-            own = members[part, None]
-            padding = np.arange(longest) >= sizes[own]
-            yield order[np.where(padding, 0, starts[own] + np.arange(longest))], padding
+            own, places = members[part, None], np.arange(longest)
+            yield order[np.where(places < sizes[own], starts[own] + places, -1)]
 
 
 def _by_cluster(Qt: Array, u: Array, clusters: Array) -> tuple[Array, _Moments]:
     """Adjust the weights cluster by cluster, on the smaller of the two matrices."""
-    (d, n), k, Q = Qt.shape, len(u), np.ascontiguousarray(Qt.T)
-    adjusted = np.empty((n, k))
+    (d, n), k = Qt.shape, len(u)
+    Q, adjusted = np.empty((n + 1, d)), np.empty((n + 1, k))
+    Q[:n], Q[n] = Qt.T, 0
     total = _Moments(np.zeros(k), np.zeros(k), np.zeros((k, d, d)))
-    for rows, padding in _stacks(clusters, max(d, k)):
-        own = Q[rows]
-        own[padding] = 0
+    for rows in _stacks(clusters, max(d, k)):
+        own = Q.take(rows, axis=0)
         transposed = own.transpose(0, 2, 1)
         if rows.shape[1] < d:
-            a = _enlarge(own @ transposed, own @ u.T)
+            plain = (own.reshape(-1, d) @ u.T).reshape(*rows.shape, k)
+            a = _enlarge(own @ transposed, plain)
         else:
             a = own @ _enlarge(transposed @ own, np.broadcast_to(u.T, (len(own), d, k)))
-        adjusted[rows[~padding]] = a[~padding]
-        B = np.ascontiguousarray((transposed @ a).transpose(2, 0, 1))
+        adjusted[rows] = a
+        B = (a.transpose(0, 2, 1) @ own).transpose(1, 0, 2)
         D, hidden = np.einsum("gsk,gsk->kg", a, a), np.einsum("kgd,kgd->kg", B, B)
         total.trace[:] += (D - hidden).sum(axis=1)
         total.diagonal[:] += (D * (D - 2 * hidden)).sum(axis=1)
         total.crossed[:] += B.transpose(0, 2, 1) @ B
-    return np.ascontiguousarray(adjusted.T), total
+    return np.ascontiguousarray(adjusted[:n].T), total
 
 
 def _effects_basis(nested: list[Array], crossing: list[Array], scale: Array) -> Array:

@@ -10,8 +10,8 @@ information, their log determinant then changes by about
 
     sum(h E) - sum(h**2 E**2) / 2.
 
-This leaves out products of different rows, whose signs all but cancel. Further out than
-its `reach`, a series is not used.
+The second sum leaves out products of different rows, whose signs all but cancel. A
+model with few columns has them too. Further out than its `reach`, no series is used.
 """
 
 import numpy as np
@@ -19,10 +19,11 @@ from numpy.polynomial.polynomial import polyval
 
 from skeval._fitting.fit import Fit
 from skeval._fitting.profile_series import LARGE_RADIUS, ProfileSeries, RowTerms, expand
-from skeval._utils.linalg import blocks, dots, row_squares
+from skeval._utils.linalg import blocks, dots, row_squares, triple_sums
 from skeval._utils.typing import Array
 
-_LEAST_COLUMNS, _LEAST_WORK = 32, 2**24  # A smaller model's information is cheap.
+_LEAST_WORK = 2**22  # With fewer rows times columns squared, the information is cheap.
+_MANY_COLUMNS = 32
 # The most that the first term left out of either series may move the corrected z.
 _ERROR = 5e-5
 _LARGEST_MOVE = 1.0  # of any row's predictor. The logistic's series diverges at pi.
@@ -39,6 +40,17 @@ def _leverages(fit: Fit) -> Array:
     return np.concatenate([row_squares(part.T) for part in parts])
 
 
+def _squared_change(fit: Fit, changes: Array, tested: Array) -> Array:
+    """Return tr(M M), for M the relative change in the untested columns' information.
+
+    `changes` are the rows', and `tested` has the tested directions, whitened.
+    """
+    Xt = fit.likelihood.columns.in_single_precision.T
+    M = fit.root.T @ triple_sums(changes, Xt, len(Xt)) @ fit.root
+    along = dots(M, tested[:, None])
+    return np.sum(M**2, axis=(1, 2)) - 2 * row_squares(along) + dots(along, tested) ** 2
+
+
 class CorrectedSeries:
     """Polynomials in s, with a row for each power and a column for each coefficient."""
 
@@ -53,16 +65,20 @@ class CorrectedSeries:
 
         # Sums with u3 follow from its coefficients f3. Once whitened, their dot
         # products are those of the rows' moves, weighted by the information.
-        _, f2, f3, _ = series.terms @ np.linalg.inv(fit.root).T
+        f1, f2, f3, _ = series.terms @ np.linalg.inv(fit.root).T
         slopes = (leverages * w1) @ fit.likelihood.columns.in_single_precision
         h_w1_u3 = series.terms[2] @ slopes + 2 * dots(f2, f3)
         first, second = h * u1, h * squares
-        fourth, shares = second * squares, first * w1
+        fourth = second * squares
+        if fit.likelihood.size < _MANY_COLUMNS:
+            squared = _squared_change(fit, u1 * w1, f1)
+        else:
+            squared = row_squares(first * w1)
         #: The change in the log determinant, over s.
         self.determinant = np.array(
             [
                 first @ w1,
-                (h * u2) @ w1 + second @ w2 / 2 - dots(shares, shares) / 2,
+                (h * u2) @ w1 + second @ w2 / 2 - squared / 2,
                 h_w1_u3 + (first * u2) @ w2 + (first * squares) @ w3 / 6,
                 (second * u2) @ w3 / 2 + fourth @ w4 / 24,
             ]
@@ -90,8 +106,7 @@ class CorrectedSeries:
 def corrected_series(fit: Fit, rows: Array) -> CorrectedSeries | None:
     """Expand a large fit, if the profiles of some of these coefficients allow it."""
     own, (n, d) = fit.likelihood, fit.likelihood.columns.shape
-    large = d >= _LEAST_COLUMNS and n * d**2 >= _LEAST_WORK
-    if not (large and len(rows) and own.resolution == 1):
+    if n * d**2 < _LEAST_WORK or not len(rows) or own.resolution < 1:
         return None
     series, by_row = expand(fit, rows)
     fit.known[rows.tobytes()] = series  # For the refits, if it does not reach.

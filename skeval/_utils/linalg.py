@@ -34,6 +34,7 @@ _WELL_CONDITIONED = 1e-4
 _EIGENVALUE_FLOOR = 1e-14
 # Rows at a time, so that the temporary copy stays in the processor's cache.
 _BLOCK_ROWS = 4096
+_CACHE_CELLS, _LEAST_ROWS = 2**16, 256
 
 
 def blocks(total: int, size: int) -> Iterator[slice]:
@@ -56,6 +57,15 @@ def gram(X: Array, weights: Array | None) -> Array:
             scaled = X[rows].T * roots[rows]
             total += scaled @ scaled.T
     return total
+
+
+def triple_sums(first: Array, others: Array, count: int) -> Array:
+    """Sum the products of three rows: of `first`, `others[:count]` and `others`."""
+    total = np.zeros((len(first) * count, len(others)))
+    for part in blocks(first.shape[1], max(_CACHE_CELLS // len(total), _LEAST_ROWS)):
+        pairs = first[:, None, part] * others[:count, part]
+        total += pairs.reshape(len(total), -1) @ others[:, part].T
+    return total.reshape(len(first), count, -1)
 
 
 def dots(one: Array, other: Array) -> Array:

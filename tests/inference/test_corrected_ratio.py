@@ -201,7 +201,7 @@ def test_a_large_models_determinants_come_from_an_expansion(monkeypatch, family)
     y = draw(rng, X["time"] + Z["z0"] / 4 + X["b"] / 30 - 0.7, family)
     roles = {"treatments": ["a", "b"], "controls": list(Z), "offset": "time"}
     expanded = fit(X, y, **roles, **CORRECTED[family]).results_
-    monkeypatch.setattr("skeval._inference.corrected_series._LEAST_COLUMNS", np.inf)
+    monkeypatch.setattr("skeval._inference.corrected_series._LEAST_WORK", np.inf)
     exact = fit(X, y, **roles, **CORRECTED[family]).results_
     gaps = (expanded["statistic"] ** 0.5 - exact["statistic"] ** 0.5).abs()
     assert 0 < gaps.max() < 1e-4
