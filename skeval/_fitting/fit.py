@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from skeval._families import is_concave
 from skeval._fitting.boundary import barrier_maximum, has_boundary, is_inside
 from skeval._fitting.likelihood import Likelihood, Ordinary
 from skeval._fitting.newton import Maximum, newton
@@ -31,6 +30,8 @@ from skeval.exceptions import FitError
 _BATCH_CELLS = 2**20  # of linear outcomes that are solved at once
 # Setting rows aside cannot lower the maximum. A fall of this much is no rounding error.
 _LOST = 1e-4
+# The other rows' fit may work against a separating move, which then has to be longer.
+_MOVES = 1, 2, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,21 +141,22 @@ def least_squares(models: Sequence[Likelihood], information: Array) -> list[Fit]
 
 def _near_supremum(likelihood: Likelihood, backend: Backend) -> Maximum | None:
     """Fit around separated rows that Newton's method cannot reach, if there are any."""
-    if not isinstance(likelihood, Ordinary) or is_concave(likelihood.family):
+    if not isinstance(likelihood, Ordinary):
         return None
     separated, move = separating_move(likelihood.glm)
     if not separated.any():
         return None
-    coef, value = move, 0.0
+    base, value = np.zeros(len(move)), 0.0
     if not separated.all():
         rest = likelihood.take(~separated)
         X, basis = orthonormalise(rest.columns.X)
         rest = replace(rest, columns=Columns(X))
         inner = highest_peak(rest, find_maximum(rest, backend))[0]
-        coef, value = basis.to_coef @ inner.coef + move, inner.value
-    if (separated_rows(likelihood.glm, coef) != separated).any():
-        return None
-    return Maximum(coef, value, likelihood.information(coef))
+        base, value = basis.to_coef @ inner.coef, inner.value
+    for coef in (base + times * move for times in _MOVES):
+        if (separated_rows(likelihood.glm, coef) == separated).all():
+            return Maximum(coef, value, likelihood.information(coef))
+    return None
 
 
 def find_maximum(

@@ -87,7 +87,8 @@ def separating_move(glm: GLM) -> tuple[Array, Array]:
     """Find the separated rows without a fit, and coefficients that move only those.
 
     Under a link with heavy tails, such as the Cauchit, the information is singular
-    long before a separated row is near its bound, and Newton's method fails.
+    long before a separated row is near its bound, and Newton's method fails. So it does
+    where a spline separates a stretch of rows, since it hardly moves those near a knot.
     The move takes each such row's mean well within `SUSPECT` of its outcome.
     """
     if not (sign := glm.family.separation_signs(glm.y)).any():
@@ -100,6 +101,9 @@ def separating_move(glm: GLM) -> tuple[Array, Array]:
         if not (moved := rest @ direction > _STILL).any():
             break
         separated[~separated] = moved
+    # Rows that hardly move are judged as they will be after the fit.
+    free = find_basis(glm.X[~separated]).aliased
+    separated &= np.linalg.norm(glm.X @ free, axis=1) > _STILL
     if not separated.any():
         return separated, np.zeros(glm.X.shape[1])
     # The least such move leaves the other rows' predictors their digits.

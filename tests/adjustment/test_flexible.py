@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 import patsy
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from helpers import FAMILIES, assert_same, results, survey
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import linalg
 
 from skeval import EValueTester, Multiverse, Terms, subsets
 from skeval.datasets import load_nhanes
@@ -302,3 +304,32 @@ def test_a_huge_code_in_a_control_leaves_the_other_rows_adjusted(code, count):
     expected = smf.ols("y ~ x + known + coded", data).fit()
     gap = found["estimate"].item() - expected.params["x"]
     assert abs(gap) < expected.bse["x"] / 4  # Unadjusted, it is over 10 errors.
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_stretch_of_a_spline_with_no_events_leaves_the_test_of_the_rest(family, seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.normal(size=100), "age": np.arange(100)})
+    old = data["age"] >= 50
+    data["y"] = old * rng.binomial(1, 0.5, 100)
+    data.loc[50, "y"] = 1
+    found = results(data, data["y"], controls="age", family=family, **FLEXIBLE)
+    # A spline that vanishes above the median fits the young exactly.
+    basis = np.c_[np.ones(100), spline(data["age"])][old]
+    controls = linalg.orth(basis, 1e-9)
+    full, null = (
+        sm.GLM(data["y"][old], W, getattr(sm.families, family.title())()).fit()
+        for W in (np.c_[controls, data["x"][old]], controls)
+    )
+    assert found["status"].item() == "ok"
+    assert found["statistic"].item() == pytest.approx(null.deviance - full.deviance)
+
+
+def test_an_outcome_that_only_the_old_have_is_always_tested():
+    rng = np.random.default_rng(0)
+    for _ in range(25):  # Rows lie at every distance from the knots.
+        data = pd.DataFrame({"x": rng.normal(size=400), "age": rng.random(400)})
+        y = (data["age"] > 0.55) & (rng.random(400) < 0.3)
+        found = results(data, y, controls="age", confidence=None, **FLEXIBLE)
+        assert found["status"].item() == "ok"
