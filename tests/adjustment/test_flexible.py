@@ -330,6 +330,6 @@ def test_an_outcome_that_only_the_old_have_is_always_tested():
     rng = np.random.default_rng(0)
     for _ in range(25):  # Rows lie at every distance from the knots.
         data = pd.DataFrame({"x": rng.normal(size=400), "age": rng.random(400)})
-        y = (data["age"] > 0.55) & (rng.random(400) < 0.3)
+        y = (data["age"].to_numpy() > 0.55) & (rng.random(400) < 0.3)
         found = results(data, y, controls="age", confidence=None, **FLEXIBLE)
         assert found["status"].item() == "ok"
