@@ -52,8 +52,10 @@ class Derived(Column):
 
 def _unit_range(values: Array, low: float, high: float) -> Array:
     """Map `low` and `high` to 0 and 1. Rows of other models may lie outside."""
-    shares = (values.clip(low, high) / 2 - low / 2) / (high / 2 - low / 2)
-    return shares.round(_DECIMALS)
+    shares = values.clip(low, high) * 0.5  # The range itself might overflow.
+    shares -= low / 2
+    shares /= high / 2 - low / 2
+    return shares.round(_DECIMALS, out=shares)
 
 
 def _line(column: Column, low: float, high: float, mean: float) -> Array:
@@ -71,8 +73,8 @@ def _spline(
 
 
 def _product(one: Column, other: Column) -> Array:
-    first, second = (c.values.reshape(-1, c.width) for c in (one, other))
-    return (first[:, :, None] * second[:, None, :]).reshape(len(first), -1)
+    first, second = (c.values.T.reshape(c.width, -1) for c in (one, other))
+    return (first[:, None] * second).reshape(-1, first.shape[1]).T
 
 
 def _combine(columns: Sequence[Column], slopes: Array) -> Array:
@@ -179,11 +181,7 @@ class Rows:
 
     def shares(self, column: Column) -> Array:
         """Return a number on these rows, as shares of its range."""
-        return self.once(
-            ("shares", column),
-            lambda: _unit_range(self.values(column), *self._range(column)),
-            len(self.mask),
-        )
+        return _unit_range(self.values(column), *self._range(column))
 
     def _distinct(self, column: Column) -> tuple[Array, Array]:
         """Return a number's distinct `shares`, and the count of rows up to each."""
@@ -246,6 +244,10 @@ class Rows:
             ("product", *parts), lambda: Derived(name, width, partial(_product, *parts))
         )
 
+    def _knots(self, column: Column, number: int) -> Array:
+        find = partial(_inner_knots, *self._distinct(column), number)
+        return self.once(("knots", column, number), find)
+
     def _spline(self, column: Column, curves: Splines, new: Array) -> Column:
         make = partial(_spline, column, *self._range(column), curves, new)
         return Derived(f"spline of {column.name}", len(new), make)
@@ -254,7 +256,7 @@ class Rows:
         """Return the `width` columns that a natural cubic spline adds to a line."""
 
         def make() -> Column:
-            knots = _inner_knots(*self._distinct(column), width)
+            knots = self._knots(column, width)
             return self._spline(column, Splines(knots), knots)
 
         return self.once(("curve", column, width), make)
@@ -270,13 +272,13 @@ class Rows:
             if len(x) - 2 <= width:
                 return None
             if width < INNER_KNOTS:
-                new = _inner_knots(x, ends, INNER_KNOTS)
+                new = self._knots(column, INNER_KNOTS)
             elif len(x) - 2 <= width + 2 * len(_FURTHER_KNOTS):
                 new = x[1:-1]
             else:  # The ends are left out, since many rows may share one of them.
                 shares = _further_shares(self.n_rows)
                 new = _quantiles(x[1:-1], ends[1:-1] - ends[0], shares)
-            inner = _inner_knots(x, ends, width)
+            inner = self._knots(column, width)
             if not len(new := np.array(sorted(set(new).difference(inner)))):
                 return None
             curves = Splines([*inner, *new])

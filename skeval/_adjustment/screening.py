@@ -7,6 +7,7 @@ play no part, and a test that is conditional on X stays valid after this choice.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,11 @@ class Term(NamedTuple):
 
     controls: tuple[Column, ...]
     columns: tuple[Column, ...]
+
+
+def _squares(values: Array) -> Array:
+    """Return each row's sum of squares over some columns."""
+    return values[0] ** 2 if len(values) == 1 else row_squares(values.T)
 
 
 def _inverse_root(products: Array) -> Array:
@@ -80,7 +86,7 @@ class _Regression:
 
     def spreads(self, values: Array) -> Array:
         """Return each row's sum of squares, for one of the rows that it stands for."""
-        squares = row_squares(values.T)
+        squares = _squares(values)
         return squares if self.rows.counts is None else squares / self.rows.counts
 
     def centred(self, values: Array) -> Array:
@@ -91,9 +97,9 @@ class _Regression:
 
     def standardised(self, column: Column) -> Array:
         """Return a term's columns with mean 0 and variance 1, or else zero."""
-        values = self.rows.values(numbers := self.rows.numbers(column))
-        values = values.reshape(len(values), -1).T
-        if not isinstance(numbers, Derived):  # Its squares might overflow.
+        column = column if column.levels is None else self.rows.numbers(column)
+        values = self.rows.values(column).T.reshape(column.width, len(self.roots))
+        if not isinstance(column, Derived):  # Its squares might overflow.
             values = values / np.maximum(np.abs(values).max(axis=1), _TINY)[:, None]
         # A constant becomes exactly zero.
         values = self.centred(np.subtract(values, values[:, :1], order="C"))
@@ -134,7 +140,7 @@ class _Regression:
         """
         scores = treatment @ term.T
         df, size = scores.size, float(np.sum(scores**2))
-        variance = self.spreads(treatment) @ row_squares(term.T)
+        variance = self.spreads(treatment) @ _squares(term)
         if not (size and variance):
             return 1.0
         p_values = [special.chdtrc(df, size * df / variance)]
@@ -194,6 +200,10 @@ class _Candidates:
     def _axes(self, nested: tuple[Column, ...]) -> Array:
         return self.model.axes(nested[-1], *nested[:-1])
 
+    @cached_property
+    def _leverages(self) -> dict[tuple[Column, ...], Array]:
+        return {own: _squares(self._axes(own)) for own in self.partners}
+
     def promising(self, treatments: list[Array]) -> list[Term]:
         """Return those that pass a quick test, the one that explains most first."""
         if not treatments:
@@ -211,19 +221,19 @@ class _Candidates:
         """
         model, heights = self.model, np.array(list(map(len, treatments)))
         spreads = np.array([model.spreads(own) for own in treatments])
-        scored = np.vstack(treatments) * model.roots
-        values = np.vstack([scored, spreads * model.roots**2, model.roots**2]).T.copy()
+        scored, weights = np.vstack(treatments) * model.roots, model.roots**2
+        values = np.vstack([scored, spreads * weights, weights]).T.copy()
         for lower, (finer, curves) in self.finer.items():
             each, pairs = curves.sums(model.rows.shares(lower[0]), values)
             lengths = np.sqrt(np.maximum(pairs[-1].diagonal(), _TINY))
             turn = _inverse_root(pairs[-1] / lengths / lengths[:, None]) / lengths
             sizes = row_squares(each[: len(scored)] @ turn.T)
             sizes = np.add.reduceat(sizes, heights.cumsum() - heights)
-            axes = [self._axes(lower[: at + 1]) for at in range(len(lower))]
-            known = model.roots**2 + sum(row_squares(own.T) for own in axes)
+            known = [own for own in self.partners if own[0] is lower[0]]
             variances = np.einsum("ka,tab,kb->t", turn, pairs[len(scored) : -1], turn)
-            variances -= spreads @ known
-            df = heights * max(len(turn) - 1 - sum(map(len, axes)), 1)
+            variances -= spreads @ sum(map(self._leverages.get, known), weights)
+            added = len(turn) - 1 - sum(len(self._axes(own)) for own in known)
+            df = heights * max(added, 1)
             passed = sizes * df > special.chdtri(df, _QUICK_LEVEL) * variances
             yield from ((Term(lower[:1], (finer,)), size) for size in sizes[passed])
 
@@ -237,7 +247,7 @@ class _Candidates:
         starts, heights = np.cumsum(widths) - widths, list(map(len, treatments))
         stacked, n_lines = np.vstack(treatments), widths[:count].sum()
         spreads = np.array([model.spreads(own) for own in treatments])
-        squares = np.array([row_squares(own.T) for own in axes])
+        squares = np.array(list(self._leverages.values()))
         # A product of two columns has their weights' roots twice.
         scores = triple_sums(stacked / model.roots, np.vstack(axes), n_lines)
         by_pair = np.add.reduceat(scores**2, starts[:count], axis=1)
@@ -306,8 +316,9 @@ def predictive_terms(
             continue
         own = model.residuals(np.vstack([model.standardised(c) for c in new]))
         own = _orthonormal(own)
+        if not (predicted := [t for t in left if model.p_value(left[t], own) < level]):
+            continue
         after = {t: r - r @ own.T @ own for t, r in left.items()}
-        predicted = [t for t, r in left.items() if model.p_value(r, own) < level]
         determined = [
             t
             for t in predicted
@@ -317,7 +328,7 @@ def predictive_terms(
         if determined:
             barred.add(term.controls)
             left = {t: r for t, r in left.items() if t not in determined}
-        elif predicted and afford(term := Term(term.controls, new)):
+        elif afford(term := Term(term.controls, new)):
             model.enter(own)
             added, left = added | set(new), after
             yield term

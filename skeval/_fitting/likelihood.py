@@ -11,7 +11,7 @@ from typing_extensions import Self
 
 from skeval._families import Family
 from skeval._fitting.separation import separated_rows, vanishing_rows
-from skeval._fitting.starts import rough_fits
+from skeval._fitting.starts import FLOAT32_CELLS, rough_fits
 from skeval._utils.codes import Status, Untestable
 from skeval._utils.linalg import (
     Basis,
@@ -29,9 +29,8 @@ from skeval.exceptions import FitError, InputError
 _INDEFINITE = -1e-14
 # A smaller pivot, relative to the largest, leaves Jeffreys's penalty under 7 digits.
 _LEAST_PIVOT = 1e-9
-# With more work than this, the information at refits is summed in float32, unless its
-# condition number is over the second figure. It only enters a correction there, which
-# then changes by about 1e-6.
+# With more rows times columns squared, a canonical link's information is summed in
+# float32. That keeps seven digits, if its condition number is under the second figure.
 _FLOAT32_WORK, _FLOAT32_CONDITION = 2**24, 30
 _MEAN_CELLS = 2**17  # of fitted means that are held at once
 
@@ -234,7 +233,19 @@ class Ordinary(Likelihood):
 
     def information(self, coef: Array, observed: bool = False) -> Array:
         """Return the expected or the observed information."""
+        if self.family.is_canonical and self.columns.X.size in FLOAT32_CELLS:
+            return self._sum_information(self.row_information(coef))
         return self.glm.information(coef, observed)
+
+    def _sum_information(self, by_row: Array) -> Array:
+        X = self.columns.X
+        if X.size * self.size > _FLOAT32_WORK and self.resolution == 1:
+            found = gram(self.columns.in_single_precision, by_row.astype(np.float32))
+            if np.isfinite(found).all():
+                least, most = np.linalg.eigvalsh(found)[[0, -1]]
+                if most < _FLOAT32_CONDITION * least:
+                    return found
+        return gram(X, by_row)
 
     def start(self) -> Array:
         """Return coefficients that predict about the mean."""
@@ -265,19 +276,11 @@ class Ordinary(Likelihood):
             return super().local_quadratics(coefs)
         gradients, X = np.empty(coefs.shape), self.columns.X
         matrices = np.empty((len(coefs), self.size, self.size))
-        large = X.size * self.size > _FLOAT32_WORK and self.resolution == 1
-        source = self.columns.in_single_precision if large else X
         for part in blocks(len(coefs), _MEAN_CELLS // len(X)):
             means = self.family.mean(self.predictor(coefs[part]))
             gradients[part] = self.weighted(self.y - means) @ X
-            variances = self.weighted(self.family.variance(means)).astype(source.dtype)
-            matrices[part] = [gram(source, own) for own in variances]
-        if (
-            large
-            and len(coefs)
-            and not np.linalg.cond(matrices[0]) < _FLOAT32_CONDITION
-        ):
-            return gradients, super().local_quadratics(coefs)[1]
+            variances = self.weighted(self.family.variance(means))
+            matrices[part] = list(map(self._sum_information, variances))
         return gradients, matrices
 
     def without_separation(self, coef: Array) -> Reduced | None:

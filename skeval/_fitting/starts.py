@@ -13,8 +13,8 @@ from skeval.backends import GLM
 # Each Newton step squares the decrement, so a step from this one ends at rounding.
 _LAST_DECREMENT = 1e-7
 _MAX_STEPS = 8
-# A smaller design gains nothing by float32, and a copy of a larger one costs too much.
-_FLOAT32_CELLS = range(2**16, 2**22)
+#: A smaller design gains nothing by float32. A copy of a larger one costs too much.
+FLOAT32_CELLS = range(2**16, 2**22)
 # Rounding to float32 leaves a decrement of about 1e-11. A step from this one gets near.
 _FLOAT32_DECREMENT = 3e-8
 
@@ -28,7 +28,7 @@ def _gradients(glm: GLM, X: Array, Y: Array, coefs: Array) -> Array:
     np.subtract(Y, residuals, out=residuals)
     if glm.weights is not None:
         residuals *= glm.weights
-    return (residuals @ X).astype(float)
+    return (X.T @ residuals.T).T.astype(float)
 
 
 def rough_fits(glms: Sequence[GLM], columns: Columns) -> Array:
@@ -41,7 +41,7 @@ def rough_fits(glms: Sequence[GLM], columns: Columns) -> Array:
     tolerance = NEAR_ENOUGH
     if first.family.free_dispersion:
         tolerance *= np.median(first.family.residuals(Y, eta) ** 2, axis=1).min()
-    elif first.family.is_canonical and first.X.size in _FLOAT32_CELLS:
+    elif first.family.is_canonical and first.X.size in FLOAT32_CELLS:
         X, outcomes = columns.in_single_precision, Y.astype(np.float32)
 
         def slopes(coefs: Array, which: Array) -> tuple[Array, Array]:

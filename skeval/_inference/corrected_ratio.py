@@ -34,7 +34,7 @@ _NO_CORRECTION = 1e-8
 _MOST_INFINITE = 10
 # The corrected root's slope is within a few percent of 1, so these steps find an end to
 # the second figure.
-_SERIES_STEPS, _SERIES_MISS = 6, 1e-6
+_SERIES_STEPS, _SERIES_MISS = 6, 1e-5
 
 
 def corrected(w: Array, log_gamma: Array) -> Array:
@@ -138,6 +138,8 @@ class CorrectedRatio(LikelihoodRatio):
             for _ in range(_SERIES_STEPS):
                 misses = critical**0.5 - corrected(*self._series.at(distances)) ** 0.5
                 distances += signs * misses
+                if not (np.abs(misses) >= _SERIES_MISS).any():
+                    break
             distances[~(np.abs(misses) < _SERIES_MISS)] = np.nan
             ends[at] = (
                 self.result.estimates[at] + distances * self.result.errors[at]

@@ -30,6 +30,7 @@ _LARGEST_MOVE = 1.0  # of any row's predictor. The logistic's series diverges at
 # sum(h E**2 / information), over |s|. Even if no signs cancelled, the products that are
 # left out would move z by a quarter of this.
 _LARGEST_CHANGE = 0.04
+_TINY = np.finfo(np.float32).tiny
 _BLOCK_ROWS = 2**12
 
 
@@ -65,7 +66,8 @@ class CorrectedSeries:
 
         # Sums with u3 follow from its coefficients f3. Once whitened, their dot
         # products are those of the rows' moves, weighted by the information.
-        f1, f2, f3, _ = series.terms @ np.linalg.inv(fit.root).T
+        whitened = np.linalg.solve(fit.root, np.vstack(series.terms).T).T
+        f1, f2, f3, _ = whitened.reshape(series.terms.shape)
         slopes = (leverages * w1) @ fit.likelihood.columns.in_single_precision
         h_w1_u3 = series.terms[2] @ slopes + 2 * dots(f2, f3)
         first, second = h * u1, h * squares
@@ -91,7 +93,7 @@ class CorrectedSeries:
             (2 * _ERROR / next_ratio) ** (1 / 5),
             (2 * _ERROR / next_determinant) ** (1 / 4),
             _LARGEST_MOVE / np.sqrt(squares.max(axis=1)),
-            _LARGEST_CHANGE / (second @ np.nan_to_num(w1 / w * w1)),
+            _LARGEST_CHANGE / (second @ (w1 / np.maximum(w, _TINY) * w1)),
         ]
         self.reach = np.min(limits, axis=0)
 

@@ -117,4 +117,4 @@ class CalibratingSelector(ScoreSelector):
 
 def is_tested(table: pd.DataFrame) -> Array:
     """Mark the rows that could be tested."""
-    return table[["p_value", "e_value"]].notna().all(axis=1).to_numpy()
+    return table["p_value"].notna().to_numpy() & table["e_value"].notna().to_numpy()
