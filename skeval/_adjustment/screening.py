@@ -29,6 +29,7 @@ _WIDEST_FACTOR = 10  # The products of a control with more columns would cost to
 _MOST_CONTROLS = 50  # Their pairs grow as the square, so later controls are not tried.
 # A direction that keeps less than this share of its variance is rounding error.
 _NOTHING_LEFT = 1e-9
+_TIED_DIGITS = 6  # Terms whose shares agree to these decimals keep their order.
 _TINY = np.finfo(float).tiny
 
 
@@ -56,6 +57,8 @@ def _whitener(values: Array) -> Array:
 
 
 def _orthonormal(values: Array) -> Array:
+    if len(values) == 1 and (size := np.vdot(values, values)) > _NOTHING_LEFT:
+        return values * size**-0.5
     return np.dot(_whitener(values), values)
 
 
@@ -132,15 +135,16 @@ class _Regression:
         """Add regressors, of which those so far have been taken out."""
         self.steps.append((residuals, _whitener(residuals)))
 
-    def p_value(self, treatment: Array, term: Array) -> float:
+    def p_value(self, treatment: Array, term: Array, spreads: Array) -> float:
         """Test that two sets of residuals are unrelated, by a robust score test.
 
         The squared scores are divided by their mean variance, which is taken over the
-        rows and over each way of clustering. The largest p-value counts.
+        rows and over each way of clustering. The largest p-value counts. `spreads` are
+        the term's.
         """
         scores = treatment @ term.T
         df, size = scores.size, float(np.sum(scores**2))
-        variance = self.spreads(treatment) @ _squares(term)
+        variance = spreads @ _squares(treatment)
         if not (size and variance):
             return 1.0
         p_values = [special.chdtrc(df, size * df / variance)]
@@ -210,7 +214,7 @@ class _Candidates:
             return []
         found: dict[Term, float] = {}
         for term, share in (*self._splines(treatments), *self._products(treatments)):
-            found[term] = max(found.get(term, 0), round(share, 9))
+            found[term] = max(found.get(term, 0), round(share, _TIED_DIGITS))
         return sorted(found, key=found.__getitem__, reverse=True)
 
     def _splines(self, treatments: list[Array]) -> Iterator[tuple[Term, float]]:
@@ -245,17 +249,19 @@ class _Candidates:
         axes = [self._axes(own) for own in self.partners]
         widths = np.array([len(own) for own in axes])
         starts, heights = np.cumsum(widths) - widths, list(map(len, treatments))
-        stacked, n_lines = np.vstack(treatments), widths[:count].sum()
-        spreads = np.array([model.spreads(own) for own in treatments])
-        squares = np.array(list(self._leverages.values()))
-        # A product of two columns has their weights' roots twice.
-        scores = triple_sums(stacked / model.roots, np.vstack(axes), n_lines)
+        spreads = np.array([model.spreads(own / model.roots) for own in treatments])
+        squares = np.array(list(self._leverages.values()), np.float32)
+        # A product of two columns has their weights' roots twice. These scores only
+        # pick the terms to test, so float32 is enough.
+        stacked = (np.vstack(treatments) / model.roots).astype(np.float32)
+        every = np.concatenate(axes, dtype=np.float32)
+        scores = triple_sums(stacked, every, widths[:count].sum())
         by_pair = np.add.reduceat(scores**2, starts[:count], axis=1)
         by_pair = np.add.reduceat(by_pair, starts, axis=2)
         for own, sizes, variances in zip(
             treatments,
             np.add.reduceat(by_pair, np.cumsum(heights) - heights),
-            triple_sums(spreads / model.roots**2, squares, count),
+            triple_sums(spreads.astype(np.float32), squares, count),
             strict=True,
         ):
             df = len(own) * np.outer(widths[:count], widths)
@@ -316,7 +322,9 @@ def predictive_terms(
             continue
         own = model.residuals(np.vstack([model.standardised(c) for c in new]))
         own = _orthonormal(own)
-        if not (predicted := [t for t in left if model.p_value(left[t], own) < level]):
+        spreads = model.spreads(own)
+        predicted = [t for t in left if model.p_value(left[t], own, spreads) < level]
+        if not predicted:
             continue
         after = {t: r - r @ own.T @ own for t, r in left.items()}
         determined = [

@@ -45,6 +45,19 @@ def spell_cautions(cautions: frozenset[Caution]) -> str:
     return " ".join(caution.value for caution in Caution if caution in cautions)
 
 
+def caution_cells(plan: Plan, at: int, test: Test) -> tuple[list[str], list[str]]:
+    """Return the cautions of an outcome's tests, and remedies for dependent rows."""
+    tested = np.flatnonzero(~np.isnan(test.result.statistics))
+    if not len(tested):
+        return [""] * len(test.df), []
+    ordered = {Caution.ORDERED_OUTCOME} if plan.data.outcomes[at].was_ordered else set()
+    found = [own | ordered for own in find_cautions(test)]
+    dependent = dependent_rows(test, tested, plan.data.fixed_effects)
+    for j in dependent:
+        found[j] |= {Caution.DEPENDENT_ROWS}
+    return list(map(spell_cautions, found)), list(dependent.values())
+
+
 def _coefficients(plan: Plan, outcome: Hashable, test: Test, j: int) -> dict[str, Any]:
     """Describe a hypothesis with several coefficients, in the user's own units."""
     hypothesis = test.hypotheses[j]
@@ -231,18 +244,13 @@ class ResultsBuilder(RowWriter):
                 self.design.sample, outcome, treatments, self.hypotheses
             )
             cells["standardized"] = cells["estimate"] * factors
-            found = list(find_cautions(test))
-            dependent = dependent_rows(test, tested, plan.data.fixed_effects)
-            for j, remedy in dependent.items():
-                found[j] |= {Caution.DEPENDENT_ROWS}
-                self.dependent[remedy] = None
-            own = frozenset([Caution.ORDERED_OUTCOME] if outcome.was_ordered else [])
-            cells["caution"][places] = [spell_cautions(own | found[j]) for j in tested]
+            cautions, remedies = caution_cells(plan, at, test)
+            cells["caution"][places] = [cautions[j] for j in tested]
+            self.dependent |= dict.fromkeys(remedies)
             for j in tested[result.df[tested] > 1]:
                 if not (test.separated[j] or test.hypotheses[j].partial):
                     described = _coefficients(self.plan, outcome.name, test, j)
                     self.coefficients.append(described)
-        test.release()
         return tested
 
 
@@ -259,8 +267,8 @@ def run_task(
     for row, at in enumerate(task.outcomes):
         fit = fits[at]
         tested = main.add(row, fit)
-        if levels:
-            levels.add(row, fit)
+        if levels and levels.add(row, fit) is not None:
+            levels.entries[-1].test.release()
         if isinstance(fit, Failure):
             if fit.reason:
                 found.failures[f"{fit.status.value}: {fit.reason}"] = None
@@ -274,6 +282,7 @@ def run_task(
                 )
             else:
                 solutions[first] = Solution.of(fit, design, tested)
+            test.release()
     found.solutions[plan.number], found.coefficients = solutions, main.coefficients
     found.record.dependent = main.dependent
     found.record.lost_control = design.basis.is_doubtful

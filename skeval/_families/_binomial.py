@@ -38,9 +38,7 @@ class Logit(_Binary):
     """The commonest model, so it is tuned: one exp and one log per row, in place."""
 
     def mean(self, eta: Array) -> Array:
-        inverses = np.exp(-eta)
-        inverses += 1
-        return 1 / inverses
+        return 1 / (1 + np.exp(-eta))
 
     def evaluate(
         self, y: Array, eta: Array, weights: Array | None

@@ -259,16 +259,19 @@ class Ordinary(Likelihood):
         """Return one threshold, of zero."""
         return np.zeros((1, self.size)), np.zeros(1)
 
-    def information_derivatives(self, coef: Array) -> Array:
-        """Return `row_information` and four derivatives in float32, if canonical."""
+    def row_derivatives(self, coef: Array) -> Array:
+        """Return the rows' scores, their information, and four derivatives of that.
+
+        They are in float32, and for a canonical link.
+        """
         mu = self.family.mean(self.predictor(coef))
-        v = self.family.variance(mu)  # That is the information.
-        own = self.weighted(v).astype(np.float32)
-        if self.family.name == "poisson":
-            return np.broadcast_to(own, (5, len(own)))
-        v, skew = v.astype(np.float32), (1 - 2 * mu).astype(np.float32)
-        ratios = skew, 1 - 6 * v, skew * (1 - 12 * v), 1 - 30 * v + 120 * v * v
-        return np.array([own, *(own * ratio for ratio in ratios)])
+        v = self.family.variance(mu)
+        found = np.empty((6, len(mu)), np.float32)
+        found[0], found[1:] = self.weighted(self.y - mu), self.weighted(v)
+        if self.family.name == "binomial":  # A Poisson mean is its own derivative.
+            v, skew = v.astype(np.float32), (1 - 2 * mu).astype(np.float32)
+            found[2:] *= skew, 1 - 6 * v, skew * (1 - 12 * v), 1 - 30 * v + 120 * v * v
+        return found
 
     def local_quadratics(self, coefs: Array) -> tuple[Array, Array]:
         """Under a canonical link, both follow from the means."""

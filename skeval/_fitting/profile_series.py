@@ -52,7 +52,7 @@ class ProfileSeries(NamedTuple):
 
 
 class RowTerms(NamedTuple):
-    """The predictors' change u1 s + u2 s^2, and the `information_derivatives`."""
+    """The predictors' change u1 s + u2 s^2, and the `row_derivatives`."""
 
     u1: Array
     u2: Array
@@ -83,11 +83,12 @@ def expand(fit: Fit, rows: Array) -> tuple[ProfileSeries, RowTerms | None]:
         return ProfileSeries(errors, terms, ratio, np.zeros(len(rows))), None
     # The later terms are small, so float32 is enough.
     X = own.columns.in_single_precision
-    _, w1, w2, w3, _ = derivatives = own.information_derivatives(fit.coef)
+    derivatives = own.row_derivatives(fit.coef)
+    w1, w2, w3 = derivatives[2:5]
 
     def extend(order: int, scores: Array) -> None:
         """Solve for a term, given the part of the rows' scores of that order."""
-        gradient = scores @ X @ fit.root
+        gradient = (X.T @ scores.T).T @ fit.root
         along = (gradient * whitened).sum(axis=1)
         terms[order - 1] = (along[:, None] * whitened - gradient) @ fit.root.T
         ratio[order - 2] = 2 * along / (order + 1)

@@ -169,6 +169,20 @@ class CorrectedRatio(LikelihoodRatio):
             [search_end(statistic, centre, s * step, critical) for s in (-1, 1)]
         )
 
+    def row_influence(self, j: int) -> tuple[Array, Array]:
+        """Take it from the series, if the tests have just made that."""
+        series = self.__dict__.get("_series")
+        if series is None or series.influences is None or j not in self._single:
+            return super().row_influence(j)
+        values = series.influences[self._single == j].astype(float)
+        return self.estimates(j), self.fit.spread(values * self.result.errors[j])
+
+    def release(self) -> None:
+        """Forget the series' influences too."""
+        super().release()
+        if series := self.__dict__.get("_series"):
+            series.influences = None
+
     def cautions(self) -> Flags:
         """Check what no correction can mend: that counts have Poisson's variance."""
         is_count = self.fit.likelihood.family.name == "poisson"

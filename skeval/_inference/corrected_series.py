@@ -56,7 +56,9 @@ class CorrectedSeries:
     """Polynomials in s, with a row for each power and a column for each coefficient."""
 
     def __init__(self, fit: Fit, series: ProfileSeries, by_row: RowTerms) -> None:
-        u1, u2, (w, w1, w2, w3, w4) = by_row
+        u1, u2, (scores, w, w1, w2, w3, w4) = by_row
+        #: The rows' influences, in standard errors. The first term gives them.
+        self.influences: Array | None = u1 * scores
         squares, mixed, leverages = u1 * u1, u1 * u2, _leverages(fit)
         cubes, h = squares * u1, leverages - squares
         # The gradient is zero along the profile, so s**5 has no term in u3.

@@ -225,6 +225,11 @@ class MarginalTest(Test):
         test, at = self._source(j)
         return test.unit_influence(at, values)
 
+    def release(self) -> None:
+        """Release both tests."""
+        for test in filter(None, (self.plain, self.delta)):
+            test.release()
+
 
 def make_test(
     kind: type[Test], scenarios: Mapping[Hashable, Scenarios] | None, *arguments: Any

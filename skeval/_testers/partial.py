@@ -18,7 +18,7 @@ from skeval._engine.options import make_plan
 from skeval._engine.plan import Plan, Task
 from skeval._engine.reading import Reader
 from skeval._engine.standardize import standardizers
-from skeval._engine.tabulate import ResultsBuilder, spell_cautions
+from skeval._engine.tabulate import ResultsBuilder, caution_cells
 from skeval._engine.workspace import Failure, Workspace
 from skeval._evidence.columns import KEYS
 from skeval._evidence.estimates import Calibration, conclude, warn_of_unused_rows
@@ -26,14 +26,11 @@ from skeval._evidence.evidence import Evidence
 from skeval._evidence.names import hypothesis_names
 from skeval._evidence.sources import read_sums
 from skeval._evidence.sums import NOT_ATTEMPTED, Sums, Total
-from skeval._inference.base import Test
 from skeval._inference.bias import Estimate, unbiased_estimates
-from skeval._inference.cautions import find_cautions
-from skeval._inference.dependence import dependent_rows
 from skeval._models import model_of
 from skeval._reporting.wording import warn_about
 from skeval._utils.checks import listing
-from skeval._utils.codes import Caution, Status
+from skeval._utils.codes import Status
 from skeval._utils.notices import Notice, exclusive, listening, warn
 from skeval._utils.parallel import numerics
 from skeval._utils.typing import Array
@@ -125,18 +122,6 @@ def _sorted_notice(outcome: Hashable) -> Notice:
     )
 
 
-def _cautions(plan: Plan, at: int, test: Test) -> list[str]:
-    """Return the cautions of each of an outcome's hypotheses, in this batch alone."""
-    tested = np.flatnonzero(~np.isnan(test.result.statistics))
-    if not len(tested):
-        return [""] * len(test.df)
-    ordered = {Caution.ORDERED_OUTCOME} if plan.data.outcomes[at].was_ordered else set()
-    found = [own | ordered for own in find_cautions(test)]
-    for j in dependent_rows(test, tested, plan.data.fixed_effects):
-        found[j] |= {Caution.DEPENDENT_ROWS}
-    return list(map(spell_cautions, found))
-
-
 def _totals(
     plan: Plan, task: Task, workspace: Workspace
 ) -> Iterator[tuple[int, Total]]:
@@ -164,7 +149,7 @@ def _totals(
             cells["standardized"] = standardizers(
                 sample, outcome, treatments, hypotheses
             )
-            cells["caution"][table.estimable] = _cautions(plan, at, test)
+            cells["caution"][table.estimable] = caution_cells(plan, at, test)[0]
         for j, hypothesis in enumerate(hypotheses):
             row = dict(zip(cells.dtype.names, cells[j].item(), strict=True))
             row["standardizer"] = row["standardized"]

@@ -237,3 +237,15 @@ def test_a_large_models_series_with_skew_interactions_and_a_large_effect(family)
         ]
         expected = [row.statistic**0.5, stats.norm.isf(0.025)]
         assert roots == pytest.approx(expected, abs=5e-4)
+
+
+def test_a_large_models_influences_are_those_of_the_classical_test():
+    X, y, _ = skeval.datasets.make_multiverse(
+        12_000, n_outcomes=2, n_controls=14, family="binomial", random_state=0
+    )
+    found, expected = (
+        EValueTester(test=test, adjustment="flexible").fit_transform(X, y).rows.scores()
+        for test in ("small_sample", "classical")
+    )
+    assert found.z == pytest.approx(expected.z, rel=1e-5)
+    assert found.correlation == pytest.approx(expected.correlation, abs=1e-6)
