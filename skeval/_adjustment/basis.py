@@ -158,45 +158,36 @@ class Rows:
         """Return a column on these rows. It may be the column's own array."""
         return column.values if self._is_whole else column.values.T[..., self.mask].T
 
-    def _sorted(self, column: Column) -> tuple[Array, Array]:
-        """Return a number's distinct values, and the count of rows up to each."""
-
-        def find() -> tuple[Array, Array]:
-            if self.counts is None:
-                x = np.sort(self.values(column))
-                return _without_repeats(x, np.arange(len(x)) + 1)
+    def _sort(self, column: Column) -> tuple[tuple[float, float], Array, Array]:
+        if self.counts is None:
+            x = np.sort(self.values(column))
+            x, ends = _without_repeats(x, np.arange(1, len(x) + 1, dtype=np.int32))
+        else:
             x, index = np.unique(self.values(column), return_inverse=True)
-            return x, np.bincount(index, self.counts).cumsum()
+            ends = np.bincount(index, self.counts).cumsum()
+        low, high = x[[len(x) // 4, (len(x) - 1) * 3 // 4]].tolist()
+        reach = np.inf if is_constant(low, high) else _LONGEST_TAIL * (high - low)
+        limits = max(x[0], low - reach), min(x[-1], high + reach)
+        if is_constant(*limits):
+            return limits, np.zeros(1), ends[-1:]
+        return limits, *_without_repeats(_unit_range(x, *limits), ends)
 
-        return self.once(("sorted", column), find, 2 * len(self.mask))
+    def _sorted(self, column: Column) -> tuple[tuple[float, float], Array, Array]:
+        """Return a number's range, its distinct `shares`, and the rows up to each."""
+        return self.once(
+            ("sorted", column), partial(self._sort, column), len(self.mask)
+        )
 
     def _range(self, column: Column) -> tuple[float, float]:
-        def find() -> tuple[float, float]:
-            x = self._sorted(column)[0]
-            low, high = x[[len(x) // 4, (len(x) - 1) * 3 // 4]].tolist()
-            reach = np.inf if is_constant(low, high) else _LONGEST_TAIL * (high - low)
-            return max(x[0], low - reach), min(x[-1], high + reach)
-
-        return self.once(("range", column), find)
+        return self.once(("range", column), lambda: self._sorted(column)[0])
 
     def shares(self, column: Column) -> Array:
         """Return a number on these rows, as shares of its range."""
         return _unit_range(self.values(column), *self._range(column))
 
-    def _distinct(self, column: Column) -> tuple[Array, Array]:
-        """Return a number's distinct `shares`, and the count of rows up to each."""
-
-        def find() -> tuple[Array, Array]:
-            if is_constant(*self._range(column)):
-                return np.zeros(1), np.array([self.n_rows])
-            x, ends = self._sorted(column)
-            return _without_repeats(_unit_range(x, *self._range(column)), ends)
-
-        return self.once(("distinct", column), find, len(self.mask))
-
     def n_values(self, column: Column) -> int:
         """Count the distinct values of a number, or the levels of a factor."""
-        return self.once(("n_values", column), lambda: len(self._distinct(column)[0]))
+        return self.once(("n_values", column), lambda: len(self._sorted(column)[1]))
 
     def constant_within(self, column: Column) -> frozenset[int]:
         """Return the ways of clustering in whose clusters a control does not vary."""
@@ -245,7 +236,9 @@ class Rows:
         )
 
     def _knots(self, column: Column, number: int) -> Array:
-        find = partial(_inner_knots, *self._distinct(column), number)
+        def find() -> Array:
+            return _inner_knots(*self._sorted(column)[1:], number)
+
         return self.once(("knots", column, number), find)
 
     def _spline(self, column: Column, curves: Splines, new: Array) -> Column:
@@ -268,7 +261,7 @@ class Rows:
         """
 
         def make() -> tuple[Column, Splines] | None:
-            x, ends = self._distinct(column)
+            _, x, ends = self._sorted(column)
             if len(x) - 2 <= width:
                 return None
             if width < INNER_KNOTS:

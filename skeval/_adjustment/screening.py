@@ -29,7 +29,7 @@ _WIDEST_FACTOR = 10  # The products of a control with more columns would cost to
 _MOST_CONTROLS = 50  # Their pairs grow as the square, so later controls are not tried.
 # A direction that keeps less than this share of its variance is rounding error.
 _NOTHING_LEFT = 1e-9
-_TIED_DIGITS = 6  # Terms whose shares agree to these decimals keep their order.
+_TIED_DIGITS = 4  # Terms whose shares agree to these digits keep their order.
 _TINY = np.finfo(float).tiny
 
 
@@ -205,8 +205,12 @@ class _Candidates:
         return self.model.axes(nested[-1], *nested[:-1])
 
     @cached_property
-    def _leverages(self) -> dict[tuple[Column, ...], Array]:
-        return {own: _squares(self._axes(own)) for own in self.partners}
+    def _leverages(self) -> Array:
+        """The rows' leverages on each of the `partners`."""
+        found = np.empty((len(self.partners), len(self.model.roots)), np.float32)
+        for row, nested in zip(found, self.partners, strict=True):
+            row[:] = _squares(self._axes(nested))
+        return found
 
     def promising(self, treatments: list[Array]) -> list[Term]:
         """Return those that pass a quick test, the one that explains most first."""
@@ -214,7 +218,7 @@ class _Candidates:
             return []
         found: dict[Term, float] = {}
         for term, share in (*self._splines(treatments), *self._products(treatments)):
-            found[term] = max(found.get(term, 0), round(share, _TIED_DIGITS))
+            found[term] = max(found.get(term, 0), float(f"{share:.{_TIED_DIGITS}g}"))
         return sorted(found, key=found.__getitem__, reverse=True)
 
     def _splines(self, treatments: list[Array]) -> Iterator[tuple[Term, float]]:
@@ -233,11 +237,11 @@ class _Candidates:
             turn = _inverse_root(pairs[-1] / lengths / lengths[:, None]) / lengths
             sizes = row_squares(each[: len(scored)] @ turn.T)
             sizes = np.add.reduceat(sizes, heights.cumsum() - heights)
-            known = [own for own in self.partners if own[0] is lower[0]]
+            known = [at for at, own in enumerate(self.partners) if own[0] is lower[0]]
             variances = np.einsum("ka,tab,kb->t", turn, pairs[len(scored) : -1], turn)
-            variances -= spreads @ sum(map(self._leverages.get, known), weights)
-            added = len(turn) - 1 - sum(len(self._axes(own)) for own in known)
-            df = heights * max(added, 1)
+            variances -= spreads @ (weights + self._leverages[known].sum(axis=0))
+            n_known = 1 + sum(len(self._axes(self.partners[at])) for at in known)
+            df = heights * max(len(turn) - n_known, 1)
             passed = sizes * df > special.chdtri(df, _QUICK_LEVEL) * variances
             yield from ((Term(lower[:1], (finer,)), size) for size in sizes[passed])
 
@@ -250,7 +254,6 @@ class _Candidates:
         widths = np.array([len(own) for own in axes])
         starts, heights = np.cumsum(widths) - widths, list(map(len, treatments))
         spreads = np.array([model.spreads(own / model.roots) for own in treatments])
-        squares = np.array(list(self._leverages.values()), np.float32)
         # A product of two columns has their weights' roots twice. These scores only
         # pick the terms to test, so float32 is enough.
         stacked = (np.vstack(treatments) / model.roots).astype(np.float32)
@@ -261,7 +264,7 @@ class _Candidates:
         for own, sizes, variances in zip(
             treatments,
             np.add.reduceat(by_pair, np.cumsum(heights) - heights),
-            triple_sums(spreads.astype(np.float32), squares, count),
+            triple_sums(spreads.astype(np.float32), self._leverages, count),
             strict=True,
         ):
             df = len(own) * np.outer(widths[:count], widths)

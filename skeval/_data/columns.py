@@ -89,7 +89,8 @@ class Column:
 
 def _total(values: Array) -> float:
     """Sum some values, to see in one cheap pass that all are finite."""
-    return float(np.einsum("i->", values.ravel("K")))  # It does not warn of overflow.
+    axes = range(values.ndim)
+    return float(np.einsum(values, list(axes), []))  # It does not warn of overflow.
 
 
 def values_on(column: Column | None, rows: Array | slice) -> Array | None:

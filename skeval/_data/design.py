@@ -121,11 +121,12 @@ def _standardise(values: Array, out: Array) -> float:
     A column that varies by no more than rounding error becomes zero, and its
     scale is infinite.
     """
-    low, high = (values.min(), values.max()) if len(values) else (0, 0)
+    out[:] = values  # They may lie far apart, and so are read only once.
+    low, high = (out.min(), out.max()) if len(out) else (0, 0)
     if is_constant(low, high):
         out[:] = 0
         return np.inf
-    np.subtract(values, low / 2 + high / 2, out=out)
+    out -= low / 2 + high / 2
     out /= high / 2 - low / 2
     out -= out.mean()
     spread = np.sqrt(out @ out / len(out))

@@ -24,8 +24,9 @@ from skeval._utils.typing import Array
 _FITTED_EXACTLY = 1e-9
 # Under this leverage, a power series is exact to the second figure in a few terms,
 # and far faster than eigenvalues. At most d / 0.15 clusters are above it.
-_SERIES_LIMIT, _SERIES_ERROR = 0.15, 1e-12
-_BLOCK_CELLS = 2**18
+_SERIES_LIMIT, _SERIES_ERROR = 0.15, 1e-10
+_BLOCK_CELLS = 2**16
+_FEW_ROWS = 5  # Stacks of clusters up to this size are stored with the clusters last.
 # Fixed effects that cross the clusters enter Q exactly if they are this few and small.
 _EXACT_EFFECTS, _EXACT_CELLS = 100, 2**25
 
@@ -79,16 +80,24 @@ def _by_row(Qt: Array, plain: Array, counts: Array | None) -> tuple[Array, _Mome
     return adjusted, _Moments(trace, diagonal, crossed)
 
 
+def _times(left: Array, right: Array) -> Array:
+    """Multiply stacks. If the clusters are stored last, one loop over them is best."""
+    if left.strides[0] == left.itemsize:
+        return np.einsum("gij,gjk->gik", left, right)
+    return left @ right
+
+
 def _enlarge(leverage: Array, vectors: Array) -> Array:
     """Return (I - leverage)^(-1/2) @ vectors, for stacks of matrices."""
     # No eigenvalue is larger than the Frobenius norm.
     sizes = np.sqrt(np.einsum("gij,gij->g", leverage, leverage))
     large = sizes > _SERIES_LIMIT
-    found, term = vectors.copy(), vectors
+    found, term = vectors.copy("K"), vectors
     if not large.all():
         bound = max(sizes[~large].max(), _SERIES_ERROR)
         for order in range(1, int(np.log(_SERIES_ERROR) / np.log(bound)) + 1):
-            term = leverage @ term * (1 - 0.5 / order)  # The binomial series.
+            term = _times(leverage, term)
+            term *= 1 - 0.5 / order  # The binomial series.
             found += term
     if large.any():
         values, axes = np.linalg.eigh(leverage[large])
@@ -97,7 +106,7 @@ def _enlarge(leverage: Array, vectors: Array) -> Array:
     return found
 
 
-def _stacks(clusters: Array, width: int) -> Iterator[Array]:
+def _stacks(clusters: Array, d: int, k: int) -> Iterator[Array]:
     """Yield the rows of clusters of about one size, padded with the row after last."""
     sizes, order = np.bincount(clusters), np.argsort(clusters, kind="stable")
     starts, present = np.cumsum(sizes) - sizes, np.flatnonzero(sizes)
@@ -106,27 +115,35 @@ def _stacks(clusters: Array, width: int) -> Iterator[Array]:
     for kind in np.unique(kinds):
         members = present[kinds == kind]
         longest = sizes[members].max()
-        for part in blocks(len(members), _BLOCK_CELLS // (width * max(longest, width))):
+        for part in blocks(len(members), _BLOCK_CELLS // (max(d, k) * max(longest, k))):
             own, places = members[part, None], np.arange(longest)
             yield order[np.where(places < sizes[own], starts[own] + places, -1)]
 
 
-def _by_cluster(Qt: Array, u: Array, clusters: Array) -> tuple[Array, _Moments]:
+def _gather(columns: Array, rows: Array) -> Array:
+    """Return each cluster's rows of some (q, n) columns, as (clusters, rows, q)."""
+    places = rows.T if rows.shape[1] <= _FEW_ROWS else rows
+    taken = columns.take(places, axis=1, mode="clip")
+    taken[:, places == columns.shape[1]] = 0
+    return taken.transpose(1, 2, 0) if places is rows else taken.T
+
+
+def _by_cluster(
+    Qt: Array, u: Array, plain: Array, clusters: Array
+) -> tuple[Array, _Moments]:
     """Adjust the weights cluster by cluster, on the smaller of the two matrices."""
     (d, n), k = Qt.shape, len(u)
-    Q, adjusted = np.empty((n + 1, d)), np.empty((n + 1, k))
-    Q[:n], Q[n] = Qt.T, 0
+    adjusted = np.empty((n + 1, k))
     total = _Moments(np.zeros(k), np.zeros(k), np.zeros((k, d, d)))
-    for rows in _stacks(clusters, max(d, k)):
-        own = Q.take(rows, axis=0)
+    for rows in _stacks(clusters, d, k):
+        own = _gather(Qt, rows)
         transposed = own.transpose(0, 2, 1)
         if rows.shape[1] < d:
-            plain = (own.reshape(-1, d) @ u.T).reshape(*rows.shape, k)
-            a = _enlarge(own @ transposed, plain)
+            a = _enlarge(_times(own, transposed), _gather(plain, rows))
         else:
             a = own @ _enlarge(transposed @ own, np.broadcast_to(u.T, (len(own), d, k)))
         adjusted[rows] = a
-        B = (a.transpose(0, 2, 1) @ own).transpose(1, 0, 2)
+        B = _times(a.transpose(0, 2, 1), own).transpose(1, 0, 2)
         D, hidden = np.einsum("gsk,gsk->kg", a, a), np.einsum("kgd,kgd->kg", B, B)
         total.trace[:] += (D - hidden).sum(axis=1)
         total.diagonal[:] += (D * (D - 2 * hidden)).sum(axis=1)
@@ -173,12 +190,13 @@ def _absorbed_part(
 def adjust(
     Qt: Array,
     u: Array,
+    plain: Array,
     scale: Array,
     clusters: Array | None,
     counts: Array | None,
     effects: list[Array],
 ) -> RowWeights:
-    """Adjust the weights ``u @ Qt``, for a (d, n) basis of rows times `scale`.
+    """Adjust the weights ``plain = u @ Qt``, for a (d, n) basis times `scale`.
 
     `effects` are the codes of fixed effects that have been absorbed. Those that are
     nested in the clusters change nothing (Pustejovsky and Tipton, 2018). Too many
@@ -187,14 +205,13 @@ def adjust(
     inside = [clusters is not None and is_nested(codes, clusters) for codes in effects]
     nested = [codes for codes, own in zip(effects, inside, strict=True) if own]
     crossing = [codes for codes, own in zip(effects, inside, strict=True) if not own]
-    plain = u @ Qt
     if _fit_in_basis(crossing, len(scale)):
         Qt, crossing = np.vstack([Qt, _effects_basis(nested, crossing, scale)]), []
         u = np.hstack([u, np.zeros((len(u), len(Qt) - u.shape[1]))])
     if clusters is None:
         adjusted, moments = _by_row(Qt, plain, counts)
     else:
-        adjusted, moments = _by_cluster(Qt, u, clusters)
+        adjusted, moments = _by_cluster(Qt, u, plain, clusters)
     df = satterthwaite(*moments)
     visible, kept = moments.trace / row_squares(u), np.ones(len(u))
     for codes in crossing:  # Factors overlap, so each takes its share of what is left.

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -38,6 +39,11 @@ _GROWTH, _LARGEST_STATISTIC = 16.0, 1e200
 _LEAST_LOG_E = -1e6  # Keeps a root finder away from log 0.
 
 
+def _root(function: Callable[[float], float], *ends: float, **options: Any) -> float:
+    """Run Brent's method. Its function stays in a reference cycle, so holds no rows."""
+    return optimize.brentq(lambda x, own: own(x), *ends, args=(function,), **options)
+
+
 def critical_statistic(log_e: Callable[[Array], Array], confidence: float) -> float:
     """Solve for the statistic whose e-value is 1 / (1 - confidence)."""
 
@@ -52,7 +58,7 @@ def critical_statistic(log_e: Callable[[Array], Array], confidence: float) -> fl
         low, high = high, high * _GROWTH
         if high > _LARGEST_STATISTIC:
             return np.inf
-    return float(optimize.brentq(excess, low, high, xtol=1e-11))
+    return _root(excess, low, high, xtol=1e-11)
 
 
 def search_end(
@@ -78,7 +84,7 @@ def search_end(
                     break
                 continue
             if (value < 0) != (last < 0):
-                return optimize.brentq(
+                return _root(
                     excess, start, start + step, xtol=1e-8 * abs(step), disp=False
                 )
             # A statistic that is still near zero has not begun to rise.

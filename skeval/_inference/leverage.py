@@ -181,7 +181,9 @@ class Leverage(WaldTest):
                     sums = sum_by(weights[at], codes)
                     cancelled = row_squares(sums) <= _ROUNDING * squares[at]
                     skew = np.where(cancelled, 0, skewness(sums))
-                adjusted = adjust(Qt, u[at], row_scale, codes, counts, effects)
+                adjusted = adjust(
+                    Qt, u[at], plain[at], row_scale, codes, counts, effects
+                )
                 groupings.append(_Grouping(at, units, adjusted, skew))
         leverages = derivatives = None
         if own.is_own_working_model and not own.family.is_canonical:

@@ -193,6 +193,8 @@ class _Runner:
                 if plan and tester is not None:
                     planned.append(_jobs(plan))
                     testers.append(tester)
+                    if self.lone:  # No other specification will choose its columns.
+                        plan.data.cache.clear()
                     self.found.record.facts[number] = facts_of(plan, tester)
         for group in _batches(planned, self.workspace):
             write_group(group, self.found, self.workspace)

@@ -25,3 +25,7 @@ class Recent:
         while self.spent > self.capacity and len(self.entries) > 1:
             self.spent -= self.entries.pop(next(iter(self.entries)))[1]
         return entry[0]
+
+    def clear(self) -> None:
+        """Forget everything."""
+        self.entries, self.spent = {}, 0.0
