@@ -38,7 +38,7 @@ class Splines:
 
     def at(self, x: Array, inner: Array) -> Array:
         """Evaluate the splines of some inner knots, as their rises over the pieces."""
-        terms = np.hstack(self.terms[1:, self.knots.searchsorted(inner), :-1])
+        terms = np.hstack(list(self.terms[1:, self.knots.searchsorted(inner), :-1]))
         values = np.empty((len(inner), len(x)))
         for rows in blocks(len(x), _CACHE_CELLS // terms.shape[1]):
             t, squares, cubes = powers = np.empty((3, len(self.widths), len(x[rows])))

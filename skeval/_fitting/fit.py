@@ -154,7 +154,7 @@ def _near_supremum(likelihood: Likelihood, backend: Backend) -> Maximum | None:
         inner = highest_peak(rest, find_maximum(rest, backend))[0]
         base, value = basis.to_coef @ inner.coef, inner.value
     for coef in (base + times * move for times in _MOVES):
-        if (separated_rows(likelihood.glm, coef) == separated).all():
+        if separated_rows(likelihood.glm, coef)[separated].all():
             return Maximum(coef, value, likelihood.information(coef))
     return None
 

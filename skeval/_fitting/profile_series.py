@@ -78,8 +78,9 @@ def expand(fit: Fit, rows: Array) -> tuple[ProfileSeries, RowTerms | None]:
     terms, ratio = np.zeros((4, *rows.shape)), np.zeros((3, len(rows)))
     terms[0] = whitened @ fit.root.T
     own, family = fit.likelihood, fit.likelihood.family
-    expands = family.is_canonical and not family.is_linear and isinstance(own, Ordinary)
-    if not expands or len(rows) * len(own.y) > _MAX_CELLS:
+    affordable = len(rows) * len(own.y) <= _MAX_CELLS
+    curved = family.is_canonical and not family.is_linear
+    if not (isinstance(own, Ordinary) and curved and affordable):
         return ProfileSeries(errors, terms, ratio, np.zeros(len(rows))), None
     # The later terms are small, so float32 is enough.
     X = own.columns.in_single_precision

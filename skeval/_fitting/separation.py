@@ -104,10 +104,10 @@ def separating_move(glm: GLM) -> tuple[Array, Array]:
     # Rows that hardly move are judged as they will be after the fit.
     free = find_basis(glm.X[~separated]).aliased
     separated &= np.linalg.norm(glm.X @ free, axis=1) > _STILL
-    if not separated.any():
-        return separated, np.zeros(glm.X.shape[1])
-    # The least such move leaves the other rows' predictors their digits.
     free, y = find_basis(glm.X[~separated]).aliased, glm.y[separated]
+    if not (free.size and len(y)):
+        return np.zeros_like(separated), np.zeros(glm.X.shape[1])
+    # The least such move leaves the other rows' predictors their digits.
     margins = (glm.X[separated] @ free) * sign[separated, None]
     least = _minimise(margins.sum(axis=0), -margins, -np.ones(len(y)), (None, None))
     near = glm.family.link.link(y + np.where(y > 0, -1, 1) * SUSPECT / _WELL_WITHIN)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, NamedTuple
@@ -19,6 +20,7 @@ from skeval._utils.codes import Caution, Status
 from skeval._utils.linalg import inverse_root, row_squares
 from skeval._utils.typing import Array
 from skeval.backends import Backend
+from skeval.exceptions import FitError
 
 #: Each caution with a flag for every hypothesis, or one for them all.
 Flags = Mapping[Caution, Array | bool]
@@ -200,7 +202,9 @@ class Test(ABC):
         fit, matrix = self.fit, self.matrices[j]
         if self.separated[j]:
             zeros, backend = np.zeros(len(matrix)), self.setting.backend
-            coef = refit_one(fit, matrix, zeros, backend, fit.likelihood.start())[0]
+            coef = fit.likelihood.start()  # It has to do, if that fit fails.
+            with suppress(FitError):
+                coef = refit_one(fit, matrix, zeros, backend, coef)[0]
             root = inverse_root(fit.likelihood.information(coef))
             null = Fit(fit.likelihood, coef, np.nan, root)
             values = null.influence(null.scores(), matrix)

@@ -68,7 +68,7 @@ class CorrectedSeries:
 
         # Sums with u3 follow from its coefficients f3. Once whitened, their dot
         # products are those of the rows' moves, weighted by the information.
-        whitened = np.linalg.solve(fit.root, np.vstack(series.terms).T).T
+        whitened = np.linalg.solve(fit.root, np.concatenate(series.terms).T).T
         f1, f2, f3, _ = whitened.reshape(series.terms.shape)
         slopes = (leverages * w1) @ fit.likelihood.columns.in_single_precision
         h_w1_u3 = series.terms[2] @ slopes + 2 * dots(f2, f3)

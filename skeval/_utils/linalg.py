@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from skeval._utils.typing import Array
+from skeval.exceptions import FitError
 
 # As in R's lm: a direction this much shorter than a column is rounding error.
 RANK_TOLERANCE = 1e-7
@@ -89,7 +90,10 @@ def inverse_root(matrix: Array) -> Array:
             root = linalg.lapack.dtrtri(lower, lower=True)[0].T
             if np.vdot(root, root) * matrix.trace() < _EIGENVALUE_FLOOR**-0.75:
                 return root
-    values, vectors = np.linalg.eigh(matrix)
+    try:
+        values, vectors = np.linalg.eigh(matrix)
+    except np.linalg.LinAlgError:
+        raise FitError("the information matrix is not finite") from None
     floor = np.maximum(_EIGENVALUE_FLOOR * values[-1:], 1e-150)
     return vectors / np.sqrt(np.maximum(values, floor))
 

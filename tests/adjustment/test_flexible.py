@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg
 
-from skeval import EValueTester, Multiverse, Terms, subsets
+from skeval import EValueTester, Multiverse, Terms, make_analysis, subsets
 from skeval.datasets import load_nhanes
 
 X, Y = survey(600)
@@ -333,3 +333,11 @@ def test_an_outcome_that_only_the_old_have_is_always_tested():
         y = (data["age"].to_numpy() > 0.55) & (rng.random(400) < 0.3)
         found = results(data, y, controls="age", confidence=None, **FLEXIBLE)
         assert found["status"].item() == "ok"
+
+
+def test_outcomes_with_a_handful_of_events_never_stop_the_analysis():
+    rng = np.random.default_rng(0)
+    data, y = pd.DataFrame(rng.normal(size=(100, 3))), rng.random((100, 60)) < 0.06
+    table = make_analysis([0], [1, 2], confidence=None).fit(data, y)[-1].results_
+    assert (table["status"] == "fit_failed").mean() < 0.05
+    assert not table["rejected"].any()

@@ -41,8 +41,6 @@ D["grade"] = pd.Categorical(rng.integers(4, size=N), ordered=True)
 D["class"] = np.where(row % 80 == 79, "odd", np.array(list("ABC"))[row // 2 % 3])
 D["time"] = rng.exponential(size=N)
 D["square"], D["faint"] = D["b"] ** 2, np.where(D["top"], 1e-30, 1)
-# Four events, all at one end of a control, which a spline nearly separates.
-D["extreme"] = D["c"].rank(ascending=False).isin([2, 4, 6, 8])
 HALVES = hadamard(8)[1 + D["stratum"] % 7] * (-1) ** D[["psu"]].to_numpy()
 REPLICATES = [f"rep{k}" for k in range(8)]
 D[REPLICATES] = (1 + HALVES / 2) * D[["weight"]].to_numpy()
@@ -279,8 +277,8 @@ CASES = [
     ),
     (
         "fit_failed",
-        FLEXIBLE | {"y": "extreme", "controls": "c"},
-        {"adjustment='linear'": {"adjustment": "linear"}},
+        FLEXIBLE | {"y": "noisy", "link": "inverse", "controls": "a"},
+        IDENTITY | {"adjustment='linear'": {"adjustment": "linear"}},
     ),
     ("fit_failed", FLEXIBLE | {"y": "noisy", "link": "inverse"}, IDENTITY),
     ("fit_failed", {"y": "noisy", "link": "inverse", "controls": "half"}, IDENTITY),
