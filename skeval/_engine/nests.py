@@ -9,7 +9,7 @@ from collections.abc import Hashable, Iterable, Iterator
 import numpy as np
 
 from skeval._data.design import Controls, block_of
-from skeval._engine.batches import Group, Job
+from skeval._engine.model_batches import Group, Job
 from skeval._engine.plan import Plan, Task
 from skeval._engine.sharing import SharedWorkspace
 from skeval._engine.standardize import standardizers

@@ -33,9 +33,8 @@ _LEAST_SHARE = 1e-4  # of the variance that is between imputations, as in mice
 _SAME = 1e-9  # Statistics that agree this well come from the same rows.
 _AVERAGED = "estimate", "standardized", "n_obs", "n_events", "n_clusters"
 _MEANING = "family", "link", "event", "reference"
-_TREATMENT_KEY = (
-    3  # A key starts with the specification, the outcome and the treatment.
-)
+# A key starts with the specification, the outcome and the treatment.
+_TREATMENT_KEY = 3
 
 
 def barnard_rubin(m: int, increase: Array, complete: Array | float) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from skeval._data.columns import Column
-from skeval._engine.batches import Group, Job
+from skeval._engine.model_batches import Group, Job
 from skeval._families import Logit
 from skeval._inference.batched import LINEAR_TESTS, BatchTest
 from skeval._inference.screen import Screen

@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 
 from skeval._data.frames import read_tables, shape_of
-from skeval._engine.batches import Group, Job, can_batch, visit_group, write_group
 from skeval._engine.facts import facts_of
 from skeval._engine.influence import Influence, Influences, Visitor
+from skeval._engine.model_batches import Group, Job, can_batch, visit_group, write_group
 from skeval._engine.nests import find_nests
 from skeval._engine.options import make_plan
 from skeval._engine.plan import PROGRESS_STEPS, Plan, Task
