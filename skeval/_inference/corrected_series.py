@@ -10,8 +10,10 @@ information, their log determinant then changes by about
 
     sum(h E) - sum(h**2 E**2) / 2.
 
-The second sum leaves out products of different rows, whose signs all but cancel. A
-model with few columns has them too. Further out than its `reach`, no series is used.
+The second sum leaves out products of different rows, whose signs mostly cancel. They do
+not where a treatment is in interactions, so a few random probes look for them. They are
+summed if they show there, or if the model has few columns. Further out than its
+`reach`, no series is used.
 """
 
 import numpy as np
@@ -27,9 +29,11 @@ _MANY_COLUMNS = 32
 # The most that the first term left out of either series may move the corrected z.
 _ERROR = 5e-5
 _LARGEST_MOVE = 1.0  # of any row's predictor. The logistic's series diverges at pi.
-# sum(h E**2 / information), over |s|. Even if no signs cancelled, the products that are
-# left out would move z by a quarter of this.
+# sum(h E**2 / information), over |s|. Even if no signs cancelled, the products of
+# different rows would move z by a quarter of this.
 _LARGEST_CHANGE = 0.04
+# Products that add up to less than the second figure move a z of 4 by less than that.
+_PROBES, _FEW_PRODUCTS = 4, 1e-4
 _TINY = np.finfo(np.float32).tiny
 _BLOCK_ROWS = 2**12
 
@@ -50,6 +54,24 @@ def _squared_change(fit: Fit, changes: Array, tested: Array) -> Array:
     M = fit.root.T @ triple_sums(changes, Xt, len(Xt)) @ fit.root
     along = dots(M, tested[:, None])
     return np.sum(M**2, axis=(1, 2)) - 2 * row_squares(along) + dots(along, tested) ** 2
+
+
+def _probed_change(fit: Fit, changes: Array, tested: Array, bends: Array) -> Array:
+    """Estimate `_squared_change` from M times random signs.
+
+    `bends` are the profiles' second terms, whitened. Outside a tested direction, M
+    takes that direction to -2 times its bend.
+    """
+    X = fit.likelihood.columns.in_single_precision
+    probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, X.shape[1]))
+    moves = (probes @ fit.root.T).astype(np.float32)
+    images = np.zeros((len(changes) * _PROBES, X.shape[1]))
+    for rows in blocks(len(X), _BLOCK_ROWS):
+        pairs = changes[:, None, rows] * (moves @ X[rows].T)
+        images += pairs.reshape(len(images), -1) @ X[rows]
+    images = (images @ fit.root).reshape(len(changes), _PROBES, -1)
+    images += 2 * (tested @ probes.T)[..., None] * bends[:, None]
+    return np.mean(dots(images, images) - dots(images, tested[:, None]) ** 2, axis=1)
 
 
 class CorrectedSeries:
@@ -74,10 +96,14 @@ class CorrectedSeries:
         h_w1_u3 = series.terms[2] @ slopes + 2 * dots(f2, f3)
         first, second = h * u1, h * squares
         fourth = second * squares
+        changes = u1 * w1
         if fit.likelihood.size < _MANY_COLUMNS:
-            squared = _squared_change(fit, u1 * w1, f1)
+            squared = _squared_change(fit, changes, f1)
         else:
-            squared = row_squares(first * w1)
+            squared = row_squares(h * changes)
+            products = _probed_change(fit, changes, f1, f2) - squared
+            if (shown := products > _FEW_PRODUCTS).any():
+                squared[shown] = _squared_change(fit, changes[shown], f1[shown])
         #: The change in the log determinant, over s.
         self.determinant = np.array(
             [
@@ -91,9 +117,12 @@ class CorrectedSeries:
         # The size of each series' next term, with the information for its derivatives.
         next_ratio = (cubes * cubes / 360 + mixed * mixed / 2) @ w + row_squares(f3)
         next_determinant = (fourth * np.abs(u1)) @ w / 120
+        # The products' next term is smaller than theirs by a typical row's move.
+        next_products = squared * np.sqrt((fourth @ w) / (second @ w)) / 6
         limits = [
             (2 * _ERROR / next_ratio) ** (1 / 5),
             (2 * _ERROR / next_determinant) ** (1 / 4),
+            (2 * _ERROR / np.abs(next_products)) ** (1 / 2),
             _LARGEST_MOVE / np.sqrt(squares.max(axis=1)),
             _LARGEST_CHANGE / (second @ (w1 / np.maximum(w, _TINY) * w1)),
         ]

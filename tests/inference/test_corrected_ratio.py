@@ -239,6 +239,25 @@ def test_a_large_models_series_with_skew_interactions_and_a_large_effect(family)
         assert roots == pytest.approx(expected, abs=5e-4)
 
 
+@pytest.mark.parametrize("family", CORRECTED)
+@pytest.mark.parametrize("n_products", [2, 8, 16])
+def test_a_large_model_whose_treatment_is_in_many_interactions(family, n_products):
+    rng, n = np.random.default_rng(0), 12_000
+    Z = pd.DataFrame(rng.normal(size=(n, 32 - n_products))).add_prefix("z")
+    arm = rng.binomial(1, 0.3, n)
+    products = Z.iloc[:, :n_products].mul(arm, axis=0).add_suffix("_by_arm")
+    X = Z.join(products).assign(arm=arm)
+    y = draw(rng, Z["z0"] / 3 + arm / 10 - 1, family)
+    roles = {"treatments": "arm", "controls": [*Z, *products], "interval": "ordinary"}
+    row = fit(X, y, **roles, **CORRECTED[family]).results_.iloc[0]
+    roots = [
+        skovgaard(y, dummies(X), ["arm"], family, value)[1] ** 0.5
+        for value in (0, row.ci_high)
+    ]
+    expected = [row.statistic**0.5, stats.norm.isf(0.025)]
+    assert roots == pytest.approx(expected, abs=2e-4)
+
+
 def test_a_large_models_influences_are_those_of_the_classical_test():
     X, y, _ = skeval.datasets.make_multiverse(
         12_000, n_outcomes=2, n_controls=14, family="binomial", random_state=0
