@@ -36,6 +36,7 @@ _MAX_FAILURES = 6
 _LEVEL = 1e-10
 # The critical value is bracketed by factors of the first, up to the second.
 _GROWTH, _LARGEST_STATISTIC = 16.0, 1e200
+_LEAST_STATISTIC = 1e-11  # It is found to within this, and never rounded to 0.
 _LEAST_LOG_E = -1e6  # Keeps a root finder away from log 0.
 
 
@@ -58,7 +59,7 @@ def critical_statistic(log_e: Callable[[Array], Array], confidence: float) -> fl
         low, high = high, high * _GROWTH
         if high > _LARGEST_STATISTIC:
             return np.inf
-    return _root(excess, low, high, xtol=1e-11)
+    return max(_root(excess, low, high, xtol=_LEAST_STATISTIC), _LEAST_STATISTIC)
 
 
 def search_end(

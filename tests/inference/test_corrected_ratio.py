@@ -268,3 +268,12 @@ def test_a_large_models_influences_are_those_of_the_classical_test():
     )
     assert found.z == pytest.approx(expected.z, rel=1e-5)
     assert found.correlation == pytest.approx(expected.correlation, abs=1e-6)
+
+
+@pytest.mark.parametrize("test", ["classical", "small_sample"])
+def test_an_interval_at_a_level_near_zero_is_the_estimate(test):
+    rng = np.random.default_rng(0)
+    tester = EValueTester(test=test, confidence=1e-9, interval="ordinary")
+    row = tester.fit(rng.normal(size=(300, 1)), rng.binomial(1, 0.4, 300)).results_
+    for end in ("ci_low", "ci_high"):
+        assert row[end][0] == pytest.approx(row["estimate"][0], abs=1e-5)
