@@ -26,6 +26,7 @@ _MAX_DENSE_LEVELS, _MAX_DENSE_ROWS = 2000, 100_000
 # A level with a smaller share of its rows left unexplained by the others is redundant.
 _REDUNDANT_SHARE = 1e-9
 _ROWS_PER_LEVEL = 30  # So many of the first rows mostly connect all the levels.
+_FIRST_ROWS = 10_000  # These mostly show that two factors cross.
 #: After absorbing, a combination of columns with a smaller norm may be only error.
 PROJECTION_ERROR = 1e-9
 
@@ -33,8 +34,11 @@ PROJECTION_ERROR = 1e-9
 def is_nested(inner: Array, outer: Array) -> bool:
     """Say whether the rows of each level of `inner` share a level of `outer`."""
     outer_of = np.empty(inner.max(initial=-1) + 1, dtype=outer.dtype)
-    outer_of[inner] = outer
-    return bool((outer_of[inner] == outer).all())
+    for rows in (slice(_FIRST_ROWS), slice(None)):
+        outer_of[inner[rows]] = outer[rows]
+        if not (outer_of[inner[rows]] == outer[rows]).all():
+            return False
+    return True
 
 
 class Projection:

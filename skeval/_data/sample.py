@@ -95,9 +95,9 @@ class Sample:
             return self._events
         return np.ascontiguousarray(outcome.values[self.rows])
 
-    def net_values(self, outcome: Outcome) -> Array:
-        """Return an outcome less the offset and the fixed effects."""
-        y = self.values(outcome) - (0 if self.offset is None else self.offset)
+    def net(self, y: Array) -> Array:
+        """Return an outcome's values less the offset and the fixed effects."""
+        y = y - (0 if self.offset is None else self.offset)
         y -= y.mean()  # A large mean would leak rounding error into the rest.
         return y - self.projection.fitted(y) if self.projection else y
 

@@ -16,6 +16,7 @@ from skeval._data.columns import Column, compact
 from skeval._data.sample import Sample
 from skeval._data.sampling import Sampling, sum_by
 from skeval._inference.base import Test
+from skeval._utils.linalg import row_squares
 from skeval._utils.typing import Array
 
 _LEAST_LEVELS = 10  # Fewer would be no use as clusters.
@@ -26,8 +27,10 @@ _LEVEL, _FAMILY_LEVEL = 0.001, 0.01
 _SLIGHT = 0.05
 
 
-def _remedies(sample: Sample, columns: Sequence[Column]) -> dict[str, Array]:
-    """Return the codes of the fixed effects to check, by what to say if one fails.
+def _remedies(
+    sample: Sample, columns: Sequence[Column]
+) -> dict[str, tuple[Array, Array]]:
+    """Return the codes and sizes of the effects to check, by what to say of each.
 
     Levels that lie within clusters are allowed for already. Levels that are made of
     whole strata were not sampled, so their differences are no part of the variance.
@@ -46,7 +49,11 @@ def _remedies(sample: Sample, columns: Sequence[Column]) -> dict[str, Array]:
         remedy = f"clusters={name!r}"
         if crossing:
             remedy = f"clusters={[crossing[0], name]}, with test='classical'"
-        found[f"Rows depend on each other within {name!r}: use {remedy}."] = codes
+        sizes = np.bincount(codes, sample.sampling.frequencies)
+        found[f"Rows depend on each other within {name!r}: use {remedy}."] = (
+            codes,
+            sizes,
+        )
     return found
 
 
@@ -59,7 +66,7 @@ def _standard_influences(test: Test, j: int) -> Array:
 
 
 def _variance_ratio(
-    values: Array, codes: Array, sampling: Sampling
+    values: Array, codes: Array, sizes: Array, sampling: Sampling
 ) -> tuple[float, float]:
     """Return the variance with levels as clusters over the test's, and its df.
 
@@ -67,9 +74,8 @@ def _variance_ratio(
     would be for independent rows. The plain clustered variance would weigh these by the
     latter. But then a few levels decide, and a ratio of 2.5 is missed half the time.
     """
-    sizes = np.bincount(codes, sampling.frequencies)
     # A level's own intercept takes one of its rows' degrees of freedom.
-    independent = np.bincount(codes, sampling.per_copy(np.sum(values**2, axis=0)))
+    independent = np.bincount(codes, sampling.per_copy(row_squares(values.T)))
     independent = independent * sizes / np.maximum(sizes - 1, 1)
     clustered = np.sum(sum_by(values, codes) ** 2, axis=0)
     floor = _SLIGHT * independent.mean()
@@ -89,8 +95,8 @@ def dependent_rows(
     level = min(_LEVEL, _FAMILY_LEVEL / test.setting.family_size)
     for j in tested[~test.separated[tested]] if columns else ():
         values, largest = _standard_influences(test, j), _VARIANCE_RATIO
-        for sentence, codes in columns.items():
-            ratio, df = _variance_ratio(values, codes, design.sampling)
+        for sentence, levels in columns.items():
+            ratio, df = _variance_ratio(values, *levels, design.sampling)
             if ratio > largest and special.chdtrc(df, df * ratio) < level:
                 found[int(j)], largest = sentence, ratio
     return found

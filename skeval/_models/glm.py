@@ -164,7 +164,7 @@ class GLMModel(Model):
         if (absorber := design.sample.absorber) is None:
             return plain
         if family.is_linear:  # Frisch, Waugh and Lovell: regress the residuals.
-            return replace(plain, y=design.sample.net_values(outcome), offset=None)
+            return replace(plain, y=design.sample.net(plain.y), offset=None)
         # A dispersion that is estimated by maximum likelihood has the same bias.
         biased = family.name == "binomial" or not family.additive
         if biased and plain.n_obs < _ROWS_PER_EFFECT * plain.n_absorbed:
