@@ -184,7 +184,11 @@ class Likelihood(ABC):
 
     def unit(self, value: float) -> float:
         """Return the dispersion, roughly, at a point with this log-likelihood."""
-        return -2 * value / self.n_obs if self.family.free_dispersion else 1.0
+        if self.family.free_dispersion:
+            return -2 * value / self.n_obs
+        # A Poisson likelihood shrinks with its outcome, which may be in tiny units.
+        total = self.y.sum() if self.family.name == "poisson" else 1.0
+        return total if 0 < total < 1 else 1.0
 
     def restrict(self, anchor: Array, directions: Array) -> Self:
         """Return the likelihood of u, at ``anchor + directions @ u``."""
@@ -243,7 +247,7 @@ class Ordinary(Likelihood):
             found = gram(self.columns.in_single_precision, by_row.astype(np.float32))
             if np.isfinite(found).all():
                 least, most = np.linalg.eigvalsh(found)[[0, -1]]
-                if most < _FLOAT32_CONDITION * least:
+                if 1 < most < _FLOAT32_CONDITION * least:  # Tiny terms would underflow.
                     return found
         return gram(X, by_row)
 

@@ -11,6 +11,7 @@ import statsmodels.api as sm
 from helpers import assert_same, dummies, reference_fit, results, survey
 from scipy import optimize, special, stats
 
+from skeval import EValueTester
 from skeval._families import has_one_peak, resolve_family
 from skeval.exceptions import ApproximationWarning, StatusWarning
 
@@ -275,3 +276,17 @@ def test_two_rates_need_no_residual_degrees_of_freedom(params):
     assert row["estimate"] == pytest.approx(np.log(190 / 11 / 12))
     assert row["p_value"] == pytest.approx(peer.pvalue, rel=0.05 if params else 1e-6)
     assert params or round(row["p_value"], 5) == 0.00159
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e-20, 1e-44])
+@pytest.mark.parametrize("n_rows", [500, 14_000])
+def test_a_poisson_outcome_in_tiny_units_has_the_same_slopes(unit, n_rows):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n_rows, 36))
+    y = rng.poisson(np.exp(X[:, 0] / 30 + X[:, 1] / 2))
+    tester = EValueTester(
+        treatments=0, controls=slice(1, None), family="poisson", test="small_sample"
+    )
+    columns = ["estimate", "std_error", "statistic"]
+    plain, tiny = (tester.fit(X, own).results_[columns] for own in (y, y * unit))
+    np.testing.assert_allclose(tiny, plain, rtol=1e-5)
