@@ -65,11 +65,11 @@ def _probed_change(fit: Fit, changes: Array, tested: Array, bends: Array) -> Arr
     X = fit.likelihood.columns.in_single_precision
     probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, X.shape[1]))
     moves = (probes @ fit.root.T).astype(np.float32)
-    sums = np.zeros((len(changes) * _PROBES, X.shape[1]))
+    sums = np.zeros((X.shape[1], len(changes) * _PROBES))
     for rows in blocks(len(X), _BLOCK_ROWS):
         pairs = changes[:, None, rows] * (moves @ X[rows].T)
-        sums += pairs.reshape(len(sums), -1) @ X[rows]
-    images = (sums @ fit.root).reshape(len(changes), _PROBES, -1)
+        sums += X[rows].T @ pairs.reshape(sums.shape[1], -1).T
+    images = (sums.T @ fit.root).reshape(len(changes), _PROBES, -1)
     images += 2 * (tested @ probes.T)[..., None] * bends[:, None]
     return np.mean(dots(images, images) - dots(images, tested[:, None]) ** 2, axis=1)
 
