@@ -40,8 +40,9 @@ def logistic():
         "make_analysis": jobs.paper_recipe(),
     }
     for name, job in others.items():
-        ours, other = seconds(jobs.paper(), job, repeats=9)
-        print(f"Paper-sized: {ours:.3f} s; {name}: {other / ours:.1f} times as long")
+        is_loop = job.func is loop  # The others are short, and so need more turns.
+        ours, other = seconds(jobs.paper(), job, repeats=9 if is_loop else 49)
+        print(f"Paper-sized: {ours:.3f} s; {name}: {other / ours:.2f} times as long")
 
 
 def gaussian():

@@ -128,7 +128,8 @@ class _Regression:
         if self.projection:
             values = self.projection.remove((values / self.roots).T).T * self.roots
         for regressors, whitener in self.steps:
-            values = values - values @ regressors.T @ whitener.T @ whitener @ regressors
+            slopes = whitener.T @ (whitener @ (regressors @ values.T))
+            values = values - slopes.T @ regressors
         return values
 
     def enter(self, residuals: Array) -> None:

@@ -30,8 +30,9 @@ _INDEFINITE = -1e-14
 # A smaller pivot, relative to the largest, leaves Jeffreys's penalty under 7 digits.
 _LEAST_PIVOT = 1e-9
 # With more rows times columns squared, a canonical link's information is summed in
-# float32. That keeps seven digits, if its condition number is under the second figure.
-_FLOAT32_WORK, _FLOAT32_CONDITION = 2**24, 30
+# float32. That keeps seven digits, if no eigenvalue is the second figure times smaller
+# than their mean.
+_FLOAT32_WORK, _FLOAT32_SPREAD = 2**24, 20
 _MEAN_CELLS = 2**17  # of fitted means that are held at once
 
 
@@ -245,10 +246,11 @@ class Ordinary(Likelihood):
         X = self.columns.X
         if X.size * self.size > _FLOAT32_WORK and self.resolution == 1:
             found = gram(self.columns.in_single_precision, by_row.astype(np.float32))
-            if np.isfinite(found).all():
-                least, most = np.linalg.eigvalsh(found)[[0, -1]]
-                if 1 < most < _FLOAT32_CONDITION * least:  # Tiny terms would underflow.
-                    return found
+            mean = found.trace() / self.size  # If it is tiny, terms have underflowed.
+            # Cholesky's factorisation fails if this leaves a negative eigenvalue.
+            rest = found - np.eye(self.size) * mean / _FLOAT32_SPREAD
+            if 1 < mean < np.inf and not linalg.lapack.dpotrf(rest)[1]:
+                return found
         return gram(X, by_row)
 
     def start(self) -> Array:

@@ -16,6 +16,8 @@ summed if they show there, or if the model has few columns. Further out than its
 `reach`, no series is used.
 """
 
+from functools import cache
+
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
@@ -33,16 +35,22 @@ _LARGEST_MOVE = 1.0  # of any row's predictor. The logistic's series diverges at
 # different rows would move z by a quarter of this.
 _LARGEST_CHANGE = 0.04
 # Products that add up to less than the second figure move a z of 4 by less than that.
-_PROBES, _FEW_PRODUCTS = 4, 1e-4
+_PROBES, _FEW_PRODUCTS = 12, 1e-4
 _TINY = np.finfo(np.float32).tiny
-_BLOCK_ROWS = 2**12
+_BLOCK_ROWS, _BLOCK_COLUMNS = 2**12, 32
 
 
 def _leverages(fit: Fit) -> Array:
     """Return each row's leverage, over its information."""
     X, root = fit.likelihood.columns.in_single_precision, fit.root.astype(np.float32)
-    parts = (root.T @ X[rows].T for rows in blocks(len(X), _BLOCK_ROWS))
-    return np.concatenate([row_squares(part.T) for part in parts])
+    leverages = np.zeros(len(X), np.float32)
+    for columns in blocks(len(root), _BLOCK_COLUMNS):
+        # The root is mostly triangular, and its zeros need no work.
+        used = np.flatnonzero(root[:, columns].any(axis=1))[-1] + 1
+        for rows in blocks(len(X), _BLOCK_ROWS):
+            whitened = root[:used, columns].T @ X[rows, :used].T
+            leverages[rows] += row_squares(whitened.T)
+    return leverages
 
 
 def _squared_change(fit: Fit, changes: Array, tested: Array) -> Array:
@@ -56,22 +64,27 @@ def _squared_change(fit: Fit, changes: Array, tested: Array) -> Array:
     return np.sum(M**2, axis=(1, 2)) - 2 * row_squares(along) + dots(along, tested) ** 2
 
 
-def _probed_change(fit: Fit, changes: Array, tested: Array, bends: Array) -> Array:
-    """Estimate `_squared_change` from M times random signs.
+@cache
+def _probes(size: int) -> Array:
+    return np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, size))
 
-    `bends` are the profiles' second terms, whitened. Outside a tested direction, M
-    takes that direction to -2 times its bend.
+
+def _probed_change(
+    fit: Fit, changes: Array, tested: Array, bends: Array, along: Array
+) -> Array:
+    """Estimate `_squared_change` as the mean of (v'M w)**2, for random signs v and w.
+
+    The tested direction is taken out of both. M takes that to `along` times itself,
+    less twice its bend, which is the profile's second term, whitened.
     """
-    X = fit.likelihood.columns.in_single_precision
-    probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, X.shape[1]))
-    moves = (probes @ fit.root.T).astype(np.float32)
-    sums = np.zeros((X.shape[1], len(changes) * _PROBES))
-    for rows in blocks(len(X), _BLOCK_ROWS):
-        pairs = changes[:, None, rows] * (moves @ X[rows].T)
-        sums += X[rows].T @ pairs.reshape(sums.shape[1], -1).T
-    images = (sums.T @ fit.root).reshape(len(changes), _PROBES, -1)
-    images += 2 * (tested @ probes.T)[..., None] * bends[:, None]
-    return np.mean(dots(images, images) - dots(images, tested[:, None]) ** 2, axis=1)
+    X, probes = fit.likelihood.columns.in_single_precision, _probes(len(fit.root))
+    moves = (probes @ fit.root.T).astype(np.float32) @ X.T
+    forms = triple_sums(changes, moves, _PROBES)
+    inside = tested @ probes.T
+    images = 2 * bends @ probes.T - along[:, None] * inside / 2
+    mixed = inside[:, None] * images[..., None]
+    forms += mixed + mixed.transpose(0, 2, 1)
+    return np.mean(forms[:, ~np.eye(_PROBES, dtype=bool)] ** 2, axis=1)
 
 
 class CorrectedSeries:
@@ -101,7 +114,7 @@ class CorrectedSeries:
             squared = _squared_change(fit, changes, f1)
         else:
             squared = row_squares(h * changes)
-            products = _probed_change(fit, changes, f1, f2) - squared
+            products = _probed_change(fit, changes, f1, f2, cubes @ w1) - squared
             if (shown := products > _FEW_PRODUCTS).any():
                 squared[shown] = _squared_change(fit, changes[shown], f1[shown])
         #: The change in the log determinant, over s.
