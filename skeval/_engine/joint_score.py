@@ -110,11 +110,11 @@ class _Part:
 
 @dataclass
 class _Finding:
-    """The running sums of one finding, and each row's direction by its position."""
+    """The running sums of one finding, and the positions of its rows."""
 
     parts: dict[Hashable, _Part] = field(default_factory=dict)
     strategies: dict[str, Strategy] = field(default_factory=dict)
-    directions: dict[int, Array] = field(default_factory=dict)
+    rows: list[int] = field(default_factory=list)
     n_units: int = np.iinfo(np.int64).max
 
 
@@ -159,6 +159,8 @@ class _Sums:
         #: The most coefficients that any row of each finding has.
         self.widths = np.ones(finding_of.max() + 1)
         np.fmax.at(self.widths, finding_of, self.df)
+        #: Each row's direction, from `standardise`.
+        self.directions = np.zeros((len(table), int(self.widths.max())))
         self.findings: dict[int, _Finding] = {}
         self.full_sums: dict[tuple[int, Hashable], Array] = {}
         self.cells = 0
@@ -197,7 +199,9 @@ class _Sums:
     def add(self, influence: Influence) -> None:
         row, units, strategy = influence.row, influence.units, influence.strategy
         finding = self.findings.setdefault(int(self.finding_of[row]), _Finding())
-        finding.directions[row], values = self.standardise(influence)
+        direction, values = self.standardise(influence)
+        self.directions[row, : len(direction)] = direction
+        finding.rows.append(row)
         if units.key not in finding.parts:
             self.cells += _VECTORS * values.size
             if self.cells > MAX_CELLS:
@@ -268,7 +272,7 @@ class _Total:
 
     def score(self, number: int, sums: _Sums) -> JointScore:
         finding, units = self.finding, self.common.units
-        rows = list(finding.directions)
+        rows = finding.rows
         each, log_p = sums.df_denominator[rows], sums.log_p[rows]
         if len(self.values) > 1:
             sizes = np.sqrt(chi_square_for(log_p, sums.df[rows]))
@@ -279,7 +283,7 @@ class _Total:
             # have. So it counts as the t that has its p-value on the sum's.
             heavy = each < df * (1 - _SAME_DF)
             sizes[heavy] = _equivalent_t(sizes[heavy], each[heavy], log_p[heavy], df)
-        total = sizes @ np.array(list(finding.directions.values()))
+        total = sizes @ sums.directions[rows, : len(self.values)]
         z = _whitener(self.values, units) @ total
         influence = Influence(
             row=number,

@@ -354,25 +354,29 @@ class Analysis(Influences):
     def visit(self, visitor: Visitor) -> None:
         """Go through the specifications once more."""
         sizes = np.bincount(self.rows["specification"][: len(self.df)])
-        ends, fitted = sizes.cumsum().tolist(), []
-        starts = [0, *ends]
+        starts, errors = np.r_[0, sizes.cumsum()], self.found.errors
         for number, kept in self.found.influences:
-            if number not in self.found.errors:
-                visitor(kept._replace(row=starts[number] + kept.row))
-        for number, solutions in sorted(self.found.solutions.items()):
-            if solutions and number not in self.found.errors:
-                rows = range(starts[number], ends[number])
-                own = FittedSpecification(self.specifications[number], solutions, rows)
-                fitted.append((number, own))
+            if number not in errors:
+                visitor(kept._replace(row=int(starts[number]) + kept.row))
+        solutions = self.found.solutions
+        numbers = sorted(n for n, own in solutions.items() if own and n not in errors)
+
+        def fitted(n: int) -> tuple[int, FittedSpecification]:
+            rows = range(starts[n], starts[n + 1])
+            return n, FittedSpecification(self.specifications[n], solutions[n], rows)
+
+        def run(part: slice) -> list[tuple[int, FittedSpecification]]:
+            return list(map(fitted, numbers[part]))
+
         # A worker has no plans, and would train a plan's learners again.
         if (workers := count_workers(self.n_jobs)) == 1 or self.plans:
             with numerics():
-                for part in blocks(len(fitted), LONGEST_RUN):
-                    visit_run(self.inputs, fitted[part], visitor, self.plans, self.lone)
+                for part in blocks(len(numbers), LONGEST_RUN):
+                    visit_run(self.inputs, run(part), visitor, self.plans, self.lone)
             return
-        cells = self.df.sum() * self.n_rows // max(len(fitted), 1)
-        longest = min(_INFLUENCE_CELLS // max(cells, 1), ceil(len(fitted) / workers))
-        runs = [fitted[part] for part in blocks(len(fitted), longest)]
+        cells = self.df.sum() * self.n_rows // max(len(numbers), 1)
+        longest = min(_INFLUENCE_CELLS // max(cells, 1), ceil(len(numbers) / workers))
+        runs = list(map(run, blocks(len(numbers), longest)))
         for found in stream_tasks(_collect, self.inputs, runs, self.n_jobs):
             for influence in found:
                 visitor(influence)
