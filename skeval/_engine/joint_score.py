@@ -295,7 +295,7 @@ class _Total:
         )
         return JointScore(
             influence,
-            np.nan if self.vanished else z @ z,
+            np.nan if self.vanished else float(z @ z),
             df,
             self.opposed,
             diversity=max(1 - (self.length / len(rows)) ** 2, 0),
