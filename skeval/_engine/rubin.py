@@ -13,13 +13,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from skeval._data.columns import spell
 from skeval._data.units import CommonUnits, Units
 from skeval._engine.influence import Influence
 from skeval._evidence.columns import NUMBERS
 from skeval._evidence.contrasts import contrast_details
 from skeval._evidence.estimates import Calibration
 from skeval._evidence.evidence import Evidence
-from skeval._evidence.names import by_key, row_keys
+from skeval._evidence.names import by_key, compared_levels, row_keys
 from skeval._inference.base import wald_form
 from skeval._inference.choose import is_corrected
 from skeval._inference.tails import chi_square_for, log_p_values
@@ -33,8 +34,6 @@ _LEAST_SHARE = 1e-4  # of the variance that is between imputations, as in mice
 _SAME = 1e-9  # Statistics that agree this well come from the same rows.
 _AVERAGED = "estimate", "standardized", "n_obs", "n_events", "n_clusters"
 _MEANING = "family", "link", "event", "reference"
-# A key starts with the specification, the outcome and the treatment.
-_TREATMENT_KEY = 3
 
 
 def barnard_rubin(m: int, increase: Array, complete: Array | float) -> Array:
@@ -87,11 +86,6 @@ def _correction(wald: Array, corrected: Array, df: int) -> Array:
     Near zero their ratio is arbitrary, so neither counts for less than its null mean.
     """
     return np.maximum(wald, df) / np.maximum(corrected, df)
-
-
-def _levels_compared(contrasts: pd.DataFrame) -> set[tuple[Any, Any]]:
-    """List each factor with its other levels. Results name only its reference."""
-    return {(key[:_TREATMENT_KEY], key[-1]) for key in row_keys(contrasts, "level")}
 
 
 def _usual_cautions(cells: Sequence[str]) -> str:
@@ -161,9 +155,14 @@ class Imputed:
 
     def _agree(self) -> Array:
         """Mark the rows whose estimates mean the same in every imputation."""
-        first, *others = map(_levels_compared, self.contrast_tables)
-        differ = {key for own in others for key, _ in first ^ own}
-        agree = np.array([key[:_TREATMENT_KEY] not in differ for key in self.keys])
+        first, *others = (compared_levels(own.details) for own in self.each)
+        differ = {
+            pair for own in others for pair in first if first[pair] != own.get(pair)
+        }
+        labels = self.table[["treatment", "reference", "df"]].to_numpy()
+        agree = np.array(
+            [df != 1 or (str(x), spell(base)) not in differ for x, base, df in labels]
+        )
         for column in _MEANING:
             labels = self._stack(column, object).astype(str)
             agree &= (labels == labels[0]).all(axis=0)

@@ -31,6 +31,16 @@ def by_key(details: Mapping[str, Any] | None, name: str) -> dict[Any, dict[str, 
     return {tuple(own["key"]): own for own in (details or {}).get(name, ())}
 
 
+def compared_levels(
+    details: Mapping[str, Any] | None,
+) -> dict[tuple[str, str], set[str]]:
+    """Map a treatment and a reference to the other level, in models that had two."""
+    found: dict[tuple[str, str], set[str]] = {}
+    for treatment, reference, level in (details or {}).get("compared", ()):
+        found.setdefault((treatment, reference), set()).add(level)
+    return found
+
+
 def plain_level(level: str) -> str:
     """Spell a subgroup alike, whether its level was saved as 1 or as 1.0."""
     return _POINT_ZERO.sub("", level)

@@ -11,7 +11,14 @@ import pandas as pd
 from skeval._data.columns import spell
 from skeval._evidence.columns import KEYS, choice_columns
 from skeval._evidence.evidence import Evidence
-from skeval._evidence.names import Name, by_key, hypothesis_names, plain_level, row_keys
+from skeval._evidence.names import (
+    Name,
+    by_key,
+    compared_levels,
+    hypothesis_names,
+    plain_level,
+    row_keys,
+)
 from skeval._evidence.sums import NOT_ATTEMPTED, Sums, Total
 from skeval._inference.bias import Estimate, suspected_bias
 from skeval._utils.checks import listing
@@ -38,9 +45,13 @@ def _rows(source: Evidence) -> dict[Name, Row]:
         )
     table["standardizer"] = table["standardized"] / table["estimate"]
     saved, rows = by_key(source.details, "coefficients"), table.to_dict("records")
+    compared = compared_levels(source.details)
     for key, row in zip(row_keys(table), rows, strict=True):
         row["saved"], row["is_factor"] = saved.get(key, {}), pd.notna(row["reference"])
         row["levels"] = [plain_level(own) for own in row["saved"].get("levels", ())]
+        pair = str(row["treatment"]), spell(row["reference"])
+        if row["df"] == 1 and not row["saved"] and len(compared.get(pair, ())) == 1:
+            row["levels"] = [pair[1], *compared[pair]]
     return dict(zip(hypothesis_names(table), rows, strict=True))
 
 
@@ -74,8 +85,8 @@ def _estimate(row: Row) -> Estimate | str:
 def _two_levels(row: Row, alike: Sequence[Row]) -> list[Any]:
     """Name the levels of a factor that has one estimate.
 
-    Results give only the reference. The other is found in the same hypothesis of the
-    other sources, so that an estimate with the opposite reference changes its sign.
+    A plain table gives only the reference. The other is found in the same hypothesis of
+    the other sources, so that an estimate with the opposite reference changes its sign.
     """
     named = [own["levels"] or [spell(own["reference"])] for own in alike]
     reference = spell(row["reference"])
@@ -99,7 +110,8 @@ def _totals(
             subgroups.setdefault(name[:-2], []).append(plain_level(name[-1]))
     for name, row in rows.items():
         estimate, levels = _estimate(row), row["levels"]
-        if row["is_factor"] and not row["saved"] and isinstance(estimate, Estimate):
+        named = levels or row["saved"]
+        if row["is_factor"] and not named and isinstance(estimate, Estimate):
             levels = _two_levels(row, factors[name])
         groups = subgroups.get(name[:-2], []) * (row["effect"] == "heterogeneity")
         groups = row["saved"].get("groups", groups)

@@ -85,9 +85,26 @@ def test_a_cohort_may_have_another_reference(levels):
 
 def test_two_levels_that_are_not_named_are_refused_beside_three():
     fewer = X.assign(diet=X["diet"].mask((X["diet"] == "meat") & (X.index < 200)))
+    sources = cohorts(fewer, treatments="diet")
     with pytest.raises(InputError, match="two levels of 'diet'.*partial_fit"):
-        merged(cohorts(fewer, treatments="diet"))
-    assert merged(cohorts(fewer, method="partial_fit", treatments="diet"))["df"][0] == 2
+        merged([Evidence.from_frame(sources[0].results_), *sources[1:]])
+    by_batches = cohorts(fewer, method="partial_fit", treatments="diet")
+    assert merged(by_batches)["df"][0] == 2
+    assert_same(merged(sources), merged(by_batches))
+
+
+def test_two_cohorts_with_other_second_levels_are_not_averaged():
+    rng = np.random.default_rng(0)
+    sources, treated = [], np.arange(400) % 2 == 1
+    for drug, effect in (("new", 1), ("old", -1)):
+        arms = pd.DataFrame({"arm": np.where(treated, drug, "control")})
+        y = effect * treated + rng.normal(size=400)
+        sources.append(EValueTester(treatments="arm").fit(arms, y))
+    evidence = merge_evidence(sources, "estimate")
+    own = evidence.results.iloc[0]
+    assert own["df"] == 2
+    each = [source.results_["statistic"].item() for source in sources]
+    assert own["statistic"] == pytest.approx(np.mean(each))
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])

@@ -238,7 +238,9 @@ def test_a_hypothesis_that_one_imputation_cannot_test_has_no_test(long):
 
 
 @pytest.mark.parametrize("controls", ["z", "g"])  # Only z differs by imputation.
-@pytest.mark.parametrize("effects", [None, ["average", "heterogeneity"]])
+@pytest.mark.parametrize(
+    "effects", [None, ["average", "heterogeneity"], "heterogeneity"]
+)
 def test_a_treatment_whose_second_level_differs_has_no_test(long, controls, effects):
     second = np.where(long["imp"] == 3, "c", "b")
     data = long.assign(arm=np.where(long.index % 2, second, "a"), half=long.index < 99)
