@@ -38,15 +38,16 @@ class Splines:
 
     def at(self, x: Array, inner: Array) -> Array:
         """Evaluate the splines of some inner knots, as their rises over the pieces."""
-        terms = np.hstack(list(self.terms[1:, self.knots.searchsorted(inner), :-1]))
+        terms = self.terms[1:, self.knots.searchsorted(inner), :-1]
+        terms = terms.swapaxes(0, 1).reshape(len(inner), -1)
         values = np.empty((len(inner), len(x)))
         for rows in blocks(len(x), _CACHE_CELLS // terms.shape[1]):
             t, squares, cubes = powers = np.empty((3, len(self.widths), len(x[rows])))
             np.subtract(x[rows], self.knots[:-1, None], out=t)
-            np.minimum(np.maximum(t, 0, out=t), self.widths[:, None], out=t)
+            t.clip(0, self.widths[:, None], out=t)
             np.multiply(t, t, out=squares)
             np.multiply(t, squares, out=cubes)
-            values[:, rows] = terms @ powers.reshape(terms.shape[1], -1)
+            np.matmul(terms, powers.reshape(terms.shape[1], -1), out=values[:, rows])
         return values
 
     def sums(self, x: Array, values: Array) -> tuple[Array, Array]:
@@ -60,7 +61,7 @@ class Splines:
             np.arange(len(self.knots) + 1, dtype=np.uint8)
         )
         t = x[order] - self.knots.repeat(np.diff(ends))
-        powers = np.ones((2 * _POWERS[-1] + 1, len(x)))
+        powers = np.ones((2 * len(_POWERS), len(x)))  # One spare suits BLAS.
         for lower, higher in pairwise(powers):
             np.multiply(lower, t, out=higher)
         values = values.take(order, axis=0)
