@@ -95,10 +95,12 @@ class _Collector:
 
     def add(self, part: Influence) -> None:
         self._widen(part.values.shape[1])
-        rows, sizes = self._rows(part), np.abs(part.values).max(axis=1)
+        rows = self._rows(part)
+        sizes = np.maximum(part.values.max(axis=1), -part.values.min(axis=1))
         sizes[sizes == 0] = 1  # At this scale no square overflows.
         self.estimates[rows] = part.estimates / sizes
-        self.values[rows, : part.values.shape[1]] = part.values / sizes[:, None]
+        own = self.values[rows, : part.values.shape[1]]
+        np.divide(part.values, sizes[:, None], out=own)
         self.parts.append(part._replace(values=sizes))
 
     def scores(self) -> Scores:

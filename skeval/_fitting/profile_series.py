@@ -57,6 +57,7 @@ class RowTerms(NamedTuple):
     u1: Array
     u2: Array
     derivatives: Array
+    whitened: Array  # f1 to f4, before they are multiplied by the fit's root.
 
 
 def _radius(terms: Array, ratio: Array) -> Array:
@@ -72,11 +73,11 @@ def _radius(terms: Array, ratio: Array) -> Array:
 
 def expand(fit: Fit, rows: Array) -> tuple[ProfileSeries, RowTerms | None]:
     """Return the series, and its terms for each row unless it has only the first."""
-    whitened = rows @ fit.root
-    errors = np.sqrt(row_squares(whitened))
-    whitened /= errors[:, None]
-    terms, ratio = np.zeros((4, *rows.shape)), np.zeros((3, len(rows)))
-    terms[0] = whitened @ fit.root.T
+    terms, whitened = np.zeros((2, 4, *rows.shape))
+    ratio, tested = np.zeros((3, len(rows))), rows @ fit.root
+    errors = np.sqrt(row_squares(tested))
+    tested /= errors[:, None]
+    whitened[0], terms[0] = tested, tested @ fit.root.T
     own, family = fit.likelihood, fit.likelihood.family
     affordable = len(rows) * len(own.y) <= _MAX_CELLS
     curved = family.is_canonical and not family.is_linear
@@ -90,8 +91,9 @@ def expand(fit: Fit, rows: Array) -> tuple[ProfileSeries, RowTerms | None]:
     def extend(order: int, scores: Array) -> None:
         """Solve for a term, given the part of the rows' scores of that order."""
         gradient = (X.T @ scores.T).T @ fit.root
-        along = (gradient * whitened).sum(axis=1)
-        terms[order - 1] = (along[:, None] * whitened - gradient) @ fit.root.T
+        along = (gradient * tested).sum(axis=1)
+        whitened[order - 1] = along[:, None] * tested - gradient
+        terms[order - 1] = whitened[order - 1] @ fit.root.T
         ratio[order - 2] = 2 * along / (order + 1)
 
     def predictors(order: int) -> Array:
@@ -108,7 +110,8 @@ def expand(fit: Fit, rows: Array) -> tuple[ProfileSeries, RowTerms | None]:
     if radius.min() < LARGE_RADIUS:
         higher = (u2 * (w2 / 2) + squares * (w3 / 24)) * squares
         extend(4, (u1 * predictors(3) + u2 * u2 / 2) * w1 + higher)
-    return ProfileSeries(errors, terms, ratio, radius), RowTerms(u1, u2, derivatives)
+    by_row = RowTerms(u1, u2, derivatives, whitened)
+    return ProfileSeries(errors, terms, ratio, radius), by_row
 
 
 def profile_series(fit: Fit, rows: Array) -> ProfileSeries:

@@ -80,6 +80,8 @@ class CorrectedRatio(LikelihoodRatio):
     """Chi-square, with an error of order n^(-3/2) for one coefficient."""
 
     name = "corrected_ratio"
+    #: The rows' influences on the `_single` hypotheses, from their series.
+    _influences: Array | None = None
 
     @cached_property
     def _firth(self) -> Firth:
@@ -97,7 +99,8 @@ class CorrectedRatio(LikelihoodRatio):
     @cached_property
     def _series(self) -> CorrectedSeries | None:
         rows = np.array([self.inner[j][0] for j in self._single])
-        return corrected_series(self.fit.finite, rows)
+        series, self._influences = corrected_series(self.fit.finite, rows)
+        return series
 
     def _correct(self, coefs: Array, w: Array, df: Array | int = 1) -> Array:
         """Return w*, from the null fits."""
@@ -171,17 +174,16 @@ class CorrectedRatio(LikelihoodRatio):
 
     def row_influence(self, j: int) -> tuple[Array, Array]:
         """Take it from the series, if the tests have just made that."""
-        series = self.__dict__.get("_series")
-        if series is None or series.influences is None or j not in self._single:
+        if self._influences is None or j not in self._single:
             return super().row_influence(j)
-        values = series.influences[self._single == j].astype(float)
-        return self.estimates(j), self.fit.spread(values * self.result.errors[j])
+        own = self._influences[self._single.searchsorted(j)]
+        values = np.multiply(own, self.result.errors[j], dtype=float)
+        return self.estimates(j), self.fit.spread(values[None])
 
     def release(self) -> None:
         """Forget the series' influences too."""
         super().release()
-        if series := self.__dict__.get("_series"):
-            series.influences = None
+        self._influences = None
 
     def cautions(self) -> Flags:
         """Check what no correction can mend: that counts have Poisson's variance."""

@@ -35,7 +35,8 @@ _LARGEST_MOVE = 1.0  # of any row's predictor. The logistic's series diverges at
 # different rows would move z by a quarter of this.
 _LARGEST_CHANGE = 0.04
 # Products that add up to less than the second figure move a z of 4 by less than that.
-_PROBES, _FEW_PRODUCTS = 12, 1e-4
+_FEW_PRODUCTS = 1e-4
+_PROBES, _PAIRED = 12, 8  # The first few meet all the others, in 60 different pairs.
 _TINY = np.finfo(np.float32).tiny
 _BLOCK_ROWS, _BLOCK_COLUMNS = 2**12, 32
 
@@ -79,21 +80,19 @@ def _probed_change(
     """
     X, probes = fit.likelihood.columns.in_single_precision, _probes(len(fit.root))
     moves = (probes @ fit.root.T).astype(np.float32) @ X.T
-    forms = triple_sums(changes, moves, _PROBES)
+    forms = triple_sums(changes, moves, _PAIRED)
     inside = tested @ probes.T
     images = 2 * bends @ probes.T - along[:, None] * inside / 2
     mixed = inside[:, None] * images[..., None]
-    forms += mixed + mixed.transpose(0, 2, 1)
-    return np.mean(forms[:, ~np.eye(_PROBES, dtype=bool)] ** 2, axis=1)
+    forms += (mixed + mixed.transpose(0, 2, 1))[:, :_PAIRED]
+    return np.mean(forms[:, ~np.tri(_PAIRED, _PROBES, dtype=bool)] ** 2, axis=1)
 
 
 class CorrectedSeries:
     """Polynomials in s, with a row for each power and a column for each coefficient."""
 
     def __init__(self, fit: Fit, series: ProfileSeries, by_row: RowTerms) -> None:
-        u1, u2, (scores, w, w1, w2, w3, w4) = by_row
-        #: The rows' influences, in standard errors. The first term gives them.
-        self.influences: Array | None = u1 * scores
+        u1, u2, (_, w, w1, w2, w3, w4), (f1, f2, f3, _) = by_row
         squares, mixed, leverages = u1 * u1, u1 * u2, _leverages(fit)
         cubes, h = squares * u1, leverages - squares
         # The gradient is zero along the profile, so s**5 has no term in u3.
@@ -103,8 +102,6 @@ class CorrectedSeries:
 
         # Sums with u3 follow from its coefficients f3. Once whitened, their dot
         # products are those of the rows' moves, weighted by the information.
-        whitened = np.linalg.solve(fit.root, np.concatenate(series.terms).T).T
-        f1, f2, f3, _ = whitened.reshape(series.terms.shape)
         slopes = (leverages * w1) @ fit.likelihood.columns.in_single_precision
         h_w1_u3 = series.terms[2] @ slopes + 2 * dots(f2, f3)
         first, second = h * u1, h * squares
@@ -149,13 +146,18 @@ class CorrectedSeries:
         return s**2 * ratio, (change + np.log(ratio)) / 2
 
 
-def corrected_series(fit: Fit, rows: Array) -> CorrectedSeries | None:
-    """Expand a large fit, if the profiles of some of these coefficients allow it."""
+def corrected_series(
+    fit: Fit, rows: Array
+) -> tuple[CorrectedSeries, Array] | tuple[None, None]:
+    """Expand a large fit, if the profiles of some of these coefficients allow it.
+
+    The first term also gives the rows' influences, in standard errors.
+    """
     own, (n, d) = fit.likelihood, fit.likelihood.columns.shape
     if n * d**2 < _LEAST_WORK or not len(rows) or own.resolution < 1:
-        return None
+        return None, None
     series, by_row = expand(fit, rows)
     fit.known[rows.tobytes()] = series  # For the refits, if it does not reach.
     if by_row is None or not series.radius.max() > LARGE_RADIUS:
-        return None
-    return CorrectedSeries(fit, series, by_row)
+        return None, None
+    return CorrectedSeries(fit, series, by_row), by_row.u1 * by_row.derivatives[0]
