@@ -6,7 +6,7 @@ or make a result depend on what was fitted before, the plain `Workspace` takes o
 
 import mmap
 from collections import deque
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -159,7 +159,7 @@ class SharedWorkspace(Workspace):
         rotation[[0, *places]] = basis.to_coef
         return Columns(store.source[:, : len(rotation)], rotation), basis
 
-    def find_starts(self, models: Mapping[Outcome, Likelihood]) -> None:
+    def find_starts(self, plan: Plan, models: Iterable[Likelihood]) -> None:
         """Do nothing, since neighbours give better starts."""
 
     def least_squares(

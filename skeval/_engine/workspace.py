@@ -1,6 +1,6 @@
 """Build a task's design, and fit its outcomes."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -27,6 +27,7 @@ from skeval.exceptions import FitError
 _MANY_OUTCOMES = 8
 _KEPT_CRITICAL_VALUES = 10_000
 _START_CELLS = 2**17  # A batch of outcomes that stays in the processor's cache.
+_LEAST_BATCH = 4  # A larger design is read from memory, once for the whole batch.
 # With a direction of less weight than this, the information has under 7 digits.
 _LEAST_RESOLUTION = 1e-9
 # Residuals under the first share of the outcome's spread, plus the second of its
@@ -88,6 +89,12 @@ def _check_fit(fit: Fit, design: Design, outcome: Outcome) -> Fit:
     return fit
 
 
+def _calls_backend(plan: Plan) -> bool:
+    """With many outcomes, Newton's method alone confirms the starts, for glum."""
+    few = len(plan.data.outcomes) < _MANY_OUTCOMES
+    return few or type(plan.backend) is not GlumBackend
+
+
 class Workspace:
     """Fits the tasks of one plan, each design from nothing."""
 
@@ -103,10 +110,10 @@ class Workspace:
         """Return orthogonal columns for some terms."""
         return factorise(sample, blocks)
 
-    def find_starts(self, models: Mapping[Outcome, Likelihood]) -> None:
+    def find_starts(self, plan: Plan, models: Iterable[Likelihood]) -> None:
         """Find starts for the backend, in batches, for GLMs on one design."""
         by_family: dict[tuple[type, str, str], list[Ordinary]] = {}
-        for model in models.values():
+        for model in models:
             family = model.family
             if (
                 isinstance(model, Ordinary)
@@ -116,10 +123,10 @@ class Workspace:
                 kind = type(family), family.name, family.link_name
                 by_family.setdefault(kind, []).append(model)
         for alike in by_family.values():
-            for part in blocks(len(alike), _START_CELLS // len(alike[0].y)):
-                starts = rough_fits(
-                    [model.glm for model in alike[part]], alike[0].columns
-                )
+            size = max(_START_CELLS // len(alike[0].y), _LEAST_BATCH)
+            for part in blocks(len(alike), size):
+                glms = [model.glm for model in alike[part]]
+                starts = rough_fits(glms, alike[0].columns, _calls_backend(plan))
                 for model, start in zip(alike[part], starts, strict=True):
                     model.rough.append(start)
 
@@ -127,9 +134,7 @@ class Workspace:
         self, plan: Plan, design: Design, outcome: Outcome, own: Likelihood
     ) -> Fit:
         """Fit a model that least squares cannot."""
-        many = len(plan.data.outcomes) >= _MANY_OUTCOMES
-        if many and type(plan.backend) is GlumBackend and isinstance(own, Ordinary):
-            # glum would only confirm a start from the batch, as Newton's method does.
+        if isinstance(own, Ordinary) and not _calls_backend(plan):
             return maximise(own, plan.backend, *own.rough)
         return maximise(own, plan.backend)
 
@@ -220,7 +225,7 @@ class Workspace:
             )
             solved = dict(zip(linear, fits, strict=True))
         if not known and len(linear) < len(models):
-            self.find_starts({outcomes[at]: model for at, model in models.items()})
+            self.find_starts(plan, models.values())
         for at, model in models.items():
             with attempting(at):
                 if at in solved:

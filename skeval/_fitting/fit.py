@@ -171,7 +171,7 @@ def find_maximum(
     # Near a boundary a second guess would stall too, so the barrier method is next.
     for guess in guesses[:1] if has_boundary(likelihood) else guesses:
         try:
-            found = newton(likelihood, guess())
+            found = newton(likelihood, guess(), likelihood.negligible_step)
         except Untestable:
             raise
         except FitError:

@@ -11,7 +11,7 @@ from typing_extensions import Self
 
 from skeval._families import Family
 from skeval._fitting.separation import separated_rows, vanishing_rows
-from skeval._fitting.starts import FLOAT32_CELLS, rough_fits
+from skeval._fitting.starts import FLOAT32_CELLS, FLOAT32_STEP, is_wide, rough_fits
 from skeval._utils.codes import Status, Untestable
 from skeval._utils.linalg import (
     Basis,
@@ -29,10 +29,9 @@ from skeval.exceptions import FitError, InputError
 _INDEFINITE = -1e-14
 # A smaller pivot, relative to the largest, leaves Jeffreys's penalty under 7 digits.
 _LEAST_PIVOT = 1e-9
-# With more rows times columns squared, a canonical link's information is summed in
-# float32. That keeps seven digits, if no eigenvalue is the second figure times smaller
-# than their mean.
-_FLOAT32_WORK, _FLOAT32_SPREAD = 2**24, 20
+# A wide model's information is summed in float32, under a canonical link. That keeps
+# seven digits, if no eigenvalue is this many times smaller than their mean.
+_FLOAT32_SPREAD = 20
 _MEAN_CELLS = 2**17  # of fitted means that are held at once
 
 
@@ -78,6 +77,11 @@ class Likelihood(ABC):
     def event_share(self) -> float | None:
         """The share of rows that count as events, if not as in a GLM of `family`."""
         return None
+
+    @property
+    def negligible_step(self) -> float:
+        """The share of the coefficients that is lost in summing the information."""
+        return 0.0
 
     def narrow(self, matrix: Array) -> Array:
         """Return the directions among the `columns` that a hypothesis concerns."""
@@ -232,19 +236,29 @@ class Ordinary(Likelihood):
             Columns(glm.X), glm.y, glm.family, glm.weights, glm.offset, len(glm.y)
         )
 
+    @property
+    def _uses_float32(self) -> bool:
+        return self.family.is_canonical and self.columns.X.size in FLOAT32_CELLS
+
+    @property
+    def negligible_step(self) -> float:
+        """That of float32, in a wide model."""
+        rounded = self._uses_float32 and is_wide(self.columns.X)
+        return FLOAT32_STEP if rounded and self.resolution == 1 else 0.0
+
     def evaluate(self, coefs: Array) -> tuple[Array, Array]:
         """Return the values and gradients."""
         return self.glm.evaluate(coefs)
 
     def information(self, coef: Array, observed: bool = False) -> Array:
         """Return the expected or the observed information."""
-        if self.family.is_canonical and self.columns.X.size in FLOAT32_CELLS:
+        if self._uses_float32:
             return self._sum_information(self.row_information(coef))
         return self.glm.information(coef, observed)
 
     def _sum_information(self, by_row: Array) -> Array:
         X = self.columns.X
-        if X.size * self.size > _FLOAT32_WORK and self.resolution == 1:
+        if is_wide(X) and self.resolution == 1:
             found = gram(self.columns.in_single_precision, by_row.astype(np.float32))
             mean = found.trace() / self.size  # If it is tiny, terms have underflowed.
             # Cholesky's factorisation fails if this leaves a negative eigenvalue.

@@ -63,9 +63,10 @@ class Maximum(NamedTuple):
     on_boundary: bool = False
 
 
-def newton(objective: Objective, start: Array) -> Maximum:
+def newton(objective: Objective, start: Array, negligible: float = 0) -> Maximum:
     """Climb by Newton steps within a trust radius.
 
+    A step of this `negligible` share of the coefficients leaves the curvature as it is.
     Under separation the result is a finite point whose value is all but the supremum.
     """
     coef, ((value,), (gradient,)) = start, objective.evaluate(start[None])
@@ -82,7 +83,11 @@ def newton(objective: Objective, start: Array) -> Maximum:
         size, unit = np.linalg.norm(coef), objective.unit(value)
         enough = unit * objective.resolution
         # An exact fit has no deviance to scale by.
-        if decrement < _TOLERANCE * enough or length <= _EXACT * size:
+        if length <= _EXACT * size:
+            return Maximum(coef + step, value, curvature)
+        if length <= negligible * size and decrement < _NEAR_TOP * enough:
+            return Maximum(coef + step, value + decrement / 2, curvature)
+        if decrement < _TOLERANCE * enough:
             if length < _SHORT * (1 + size):
                 coef = coef + step
                 if (

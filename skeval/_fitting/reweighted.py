@@ -103,14 +103,12 @@ def _as_batch(fit: Fit, own: Ordinary, factors: Array) -> Array:
 
     def evaluate(coefs: Array, which: Array) -> tuple[Array, Array]:
         some = factors if len(which) == len(factors) else factors[which]
-        gradients = _gradients(own, some, coefs)
-        # Any root is the maximum, so the values only have to mark what is forbidden.
-        return np.where(np.isfinite(gradients).all(axis=1), 0.0, -np.inf), gradients
+        return np.zeros(len(coefs)), _gradients(own, some, coefs)
 
     starts = np.tile(fit.coef, (len(factors), 1))
     inverses = np.tile(fit.root @ fit.root.T, (len(factors), 1, 1))
     tolerance = _TOLERANCE * fit.dispersion * own.resolution
-    coefs, maxima = ascend(evaluate, starts, inverses, tolerance)
+    coefs, maxima = ascend(evaluate, starts, inverses, tolerance, by_gradient=True)
     return np.where(np.isnan(maxima)[:, None], np.nan, coefs)
 
 

@@ -7,6 +7,7 @@ from helpers import (
     FAMILIES,
     ROLES,
     assert_same,
+    draw,
     dummies,
     reference_fit,
     reference_statistic,
@@ -234,7 +235,23 @@ def test_a_large_models_correction_may_be_summed_in_float32(monkeypatch):
     X, y = survey(3000)
     options = {**ROLES, "test": "small_sample"}
     exact = results(X, y["binomial"], **options)
-    monkeypatch.setattr("skeval._fitting.likelihood._FLOAT32_WORK", 0)
+    monkeypatch.setattr("skeval._fitting.starts._FLOAT32_WORK", 0)
     rounded = results(X, y["binomial"], **options)
     assert_same(rounded, exact)
     assert not rounded["statistic"].equals(exact["statistic"])
+
+
+@pytest.mark.parametrize(("family", "base"), [("binomial", -3), ("poisson", 4)])
+def test_many_outcomes_of_a_wide_model_keep_six_digits(family, base):
+    rng, n = np.random.default_rng(0), 8000
+    X = pd.DataFrame(rng.normal(size=(n, 48))).add_prefix("z")
+    X = X.assign(rare=rng.random(n) < 0.02, dose=rng.lognormal(size=n) / 4)
+    eta = base + X["z0"] / 2 + X["rare"] / 3
+    Y = pd.DataFrame({f"y{k}": draw(rng, eta, family) for k in range(8)})
+    roles = {"treatments": ["rare", "dose"], "controls": list(X)[:48]}
+    table = results(X, Y, family=family, confidence=None, **roles).set_index("outcome")
+    for name in ("y0", "y7"):
+        fit, own = reference_fit(Y[name], dummies(X), family), table.loc[name]
+        expected = fit.params[["rare", "dose"]], fit.bse[["rare", "dose"]]
+        np.testing.assert_allclose(own["estimate"], expected[0], rtol=0, atol=1e-10)
+        np.testing.assert_allclose(own["std_error"], expected[1], rtol=2e-6)
