@@ -34,7 +34,8 @@ PROJECTION_ERROR = 1e-9
 def is_nested(inner: Array, outer: Array) -> bool:
     """Say whether the rows of each level of `inner` share a level of `outer`."""
     outer_of = np.empty(inner.max(initial=-1) + 1, dtype=outer.dtype)
-    for rows in (slice(_FIRST_ROWS), slice(None)):
+    first = [slice(_FIRST_ROWS)] if len(inner) > _FIRST_ROWS else []
+    for rows in (*first, slice(None)):
         outer_of[inner[rows]] = outer[rows]
         if not (outer_of[inner[rows]] == outer[rows]).all():
             return False

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
@@ -118,8 +118,17 @@ def _unsupported(name: Hashable, what: Any, *cells: str) -> InputError:
     )
 
 
+def complete_column(name: Hashable, values: Array) -> Column:
+    """Wrap numbers that are known to be finite, so that none need look for gaps."""
+    column = Column(name, values)
+    column.__dict__["has_gaps"] = False
+    return column
+
+
 def _numbers(name: Hashable, values: Array) -> Column:
-    if not np.isfinite(_total(values)) and np.isinf(values).any():
+    if np.isfinite(_total(values)):
+        return complete_column(name, values)
+    if np.isinf(values).any():
         raise InputError(
             f"Column {name!r} has infinite values. Only finite or missing values "
             "are allowed: replace them with NaN to leave those rows out."
@@ -363,32 +372,3 @@ def spell(level: Any) -> str:
     """Write a level, alike whether or not a gap has turned its integers to floats."""
     whole = isinstance(level, float) and level.is_integer()
     return str(int(level) if whole else level)
-
-
-def cross(columns: Sequence[Column]) -> Column | None:
-    """Make one factor of the subgroups' combinations that occur."""
-    if not columns:
-        return None
-    names = tuple(column.name for column in columns)
-    codes = np.column_stack([column.values for column in columns])
-    complete = ~np.isnan(codes).any(axis=1)
-    if not complete.any():
-        raise InputError(f"The subgroups {listing(names)} are missing in every row.")
-    if len(columns) == 1:
-        return columns[0]
-    cells, index = np.unique(codes[complete].astype(int), axis=0, return_inverse=True)
-    if len(cells) > MAX_LEVELS:
-        raise InputError(
-            f"Crossing the subgroups {listing(names)} gives too many levels: "
-            f"{len(cells)}, over the limit of {MAX_LEVELS}. Merge some."
-        )
-    values = np.full(len(codes), np.nan)
-    values[complete] = index.ravel()
-    levels = tuple(
-        ", ".join(
-            f"{column.name}={spell((column.levels or ())[code])}"
-            for column, code in zip(columns, cell, strict=True)
-        )
-        for cell in cells
-    )
-    return Column(names, values, levels)

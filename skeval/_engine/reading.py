@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeval._data.columns import Column, cross, read_column
+from skeval._data.columns import Column, complete_column, read_column
 from skeval._data.dataset import Dataset, Outcome, call_subset
 from skeval._data.expansion import Expansion
 from skeval._data.frames import (
@@ -24,6 +24,7 @@ from skeval._data.header import ROLES, Header, unknown_name
 from skeval._data.main_effects import plan_expansion, read_assigned
 from skeval._data.roles import NUMERIC_ROLES, Assignment
 from skeval._data.sparse import is_sparse, read_sparse
+from skeval._data.subgroups import cross
 from skeval._data.survey import Survey
 from skeval._models import RawOutcome, read_outcome
 from skeval._utils.cache import Recent
@@ -115,8 +116,8 @@ class _Subset:
         elif column.factors or column.role not in NUMERIC_ROLES:
             found = read_assigned(column, expansion, header, self.rows)
         elif header.is_finite:  # One pass over a wide table has checked every column.
-            found = Column(column.name, header.values(column.positions[0])[self.rows])
-            found.__dict__["has_gaps"] = False
+            values = header.values(column.positions[0])[self.rows]
+            found = complete_column(column.name, values)
         elif is_sparse(given := header.values(column.positions[0])):
             found = read_sparse(given, column.name, self.rows)
         else:

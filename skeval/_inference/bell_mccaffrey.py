@@ -108,7 +108,9 @@ def _enlarge(leverage: Array, vectors: Array) -> Array:
 
 def _stacks(clusters: Array, d: int, k: int) -> Iterator[Array]:
     """Yield the rows of clusters of about one size, padded with the row after last."""
-    sizes, order = np.bincount(clusters), np.argsort(clusters, kind="stable")
+    sizes = np.bincount(clusters)
+    # NumPy sorts small integers by radix, which is several times as fast.
+    order = np.argsort(clusters.astype(np.min_scalar_type(len(sizes))), kind="stable")
     starts, present = np.cumsum(sizes) - sizes, np.flatnonzero(sizes)
     kinds = np.ceil(2 * np.log2(sizes[present]))  # Padding adds two fifths at most.
     order = np.append(order, len(clusters))

@@ -35,7 +35,9 @@ def weight_derivatives(
     curvature[~np.isfinite(curvature)] = 0
     lengths = np.sqrt(row_squares(weights))[:, None]
     units = weights / lengths
-    changes = units * units * curvature / lengths
+    changes = units * curvature
+    changes *= units
+    changes /= lengths
     length = dots(changes, units)
     direction = np.maximum(row_squares(changes @ Qt.T) - length**2, 0)
     if effects:

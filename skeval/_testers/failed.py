@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from skeval._data.columns import cross, read_column
+from skeval._data.columns import read_column
 from skeval._data.hypotheses import plan_keys
 from skeval._data.roles import Appended, resolve
+from skeval._data.subgroups import cross
 from skeval._data.terms import Term, list_terms
 from skeval._engine.options import find_effects, find_roles
 from skeval._engine.reading import Reader
