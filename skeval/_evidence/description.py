@@ -64,28 +64,32 @@ class GridFindings(Findings):
         changes = changed_levels(self.rows, self.finding_of)
         return [changes.get(at, "") for at in range(len(self))]
 
+    def _warn(self, fault: str, reasons: list[str], remedy: str) -> list[str]:
+        """Warn of the findings that have a reason, and return the note, if any do."""
+        pairs = zip(self.names(), reasons, strict=True)
+        if not (found := clauses(f"for {name}, {why}" for name, why in pairs if why)):
+            return []
+        warn(f"{fault}: {found}. {remedy}", SkevalWarning)
+        return [f"{fault}: {found}."]
+
     def as_table(self, frame: pd.DataFrame, title: str, notes: list[str]) -> Table:
         """Add a title, and notes that start with the scale. Warn if that is mixed."""
         stored = np.array([scale.stored for scale in scales(self.rows)], dtype=object)
         stored[self.rows["estimate"].isna()] = ""
         kinds = clauses(filter(None, stored))
         first = [f"Scale of the estimates: {kinds}."] if kinds else []
-        reasons = zip(self.names(), self.mixed_units(), strict=True)
-        if mixed := clauses(f"for {name}, {why}" for name, why in reasons if why):
-            first.append(f"Some estimates seem to be on different scales: {mixed}.")
-            warn(
-                f"{first[-1]} Their signs and p-values can be compared, but not their "
-                "sizes. Name in by= the choices that change the scale.",
-                SkevalWarning,
-            )
-        changes = zip(self.names(), self.changed_levels(), strict=True)
-        if changed := clauses(f"for {name}, {how}" for name, how in changes if how):
-            first.append(f"Some estimates compare different levels: {changed}.")
-            warn(
-                f"{first[-1]} Neither their signs nor their sizes can be compared. "
-                "Name in by= the choices that change the levels, such as the subset.",
-                SkevalWarning,
-            )
+        first += self._warn(
+            "Some estimates seem to be on different scales",
+            self.mixed_units(),
+            "Their signs and p-values can be compared, but not their sizes. Name in "
+            "by= the choices that change the scale.",
+        )
+        first += self._warn(
+            "Some estimates compare different levels",
+            self.changed_levels(),
+            "Neither their signs nor their sizes can be compared. Name in by= the "
+            "choices that change the levels, such as the subset.",
+        )
         table = Table(frame)
         table.attrs = {"title": title, "notes": first + notes}
         # A plot names its axis from this, also when it is given only some rows.
