@@ -73,5 +73,5 @@ class Guard(NamedTuple):
             slope, floor = self._slope_and_floor(sign)
             capped = critical * (1 + slope * _CAP)
             end = np.where(capped < _CAP, critical / (1 - slope * critical), capped)
-            ends.append(np.maximum(end, critical * floor))
+            ends.append(np.fmax(end, critical * floor))
         return np.column_stack(ends)

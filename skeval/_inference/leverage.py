@@ -36,6 +36,7 @@ Value = TypeVar("Value")
 _LEAST_VISIBLE = 0.5
 # With under 4 degrees of freedom, p = 0.001 needs a t of 8.6 or more.
 _FEW_DEGREES = 4
+_LARGEST_T = 1e100  # With next to no degrees of freedom, SciPy stops at about 1e153.
 _ROUNDING = 1e-12  # A sum of squares under this share of its terms' is zero.
 # The fewest strata that may serve as units, and the most clusters in each on average.
 _MANY_STRATA, _SMALL_STRATA = 10, 4
@@ -82,7 +83,8 @@ def standard_error(sandwich: Array, pooled: Array) -> Array:
 
 def t_for(chi_square: float, df: Array) -> Array:
     """Return the sizes of t that have the p-value of a chi-square with one df."""
-    return -special.stdtrit(df, special.chdtrc(1, chi_square) / 2)
+    sizes = -special.stdtrit(df, special.chdtrc(1, chi_square) / 2)
+    return np.where(sizes > _LARGEST_T, np.inf, sizes)
 
 
 class Leverage(WaldTest):

@@ -88,11 +88,12 @@ class Sandwich(WaldTest):
         units = self.expected_units()
         forms, errors = np.full((2, len(self.df)), np.nan)
         factor, df = sampling.rule(design.n_coefs, design.sample.absorber)
+        scale = fit.likelihood.unit(fit.log_likelihood)
         for j in np.flatnonzero(units > _ONE_UNIT):
             estimate, values = self.row_influence(int(j))
             totals = sampling.totals(values)
             covariance = factor * sampling.covariance(values, totals)
-            modelled = row_squares(self.inner[j] @ fit.finite.root) * fit.dispersion
+            modelled = row_squares(self.inner[j] @ fit.finite.root) * scale
             if (np.diag(covariance) > CANCELLED**2 * modelled).all():
                 forms[j] = wald_form(estimate, covariance)
                 errors[j] = covariance[0, 0] ** 0.5

@@ -280,13 +280,31 @@ def test_two_rates_need_no_residual_degrees_of_freedom(params):
 
 @pytest.mark.parametrize("unit", [1e-12, 1e-20, 1e-44])
 @pytest.mark.parametrize("n_rows", [500, 14_000])
-def test_a_poisson_outcome_in_tiny_units_has_the_same_slopes(unit, n_rows):
+@pytest.mark.parametrize("test", ["classical", "small_sample"])
+def test_a_poisson_outcome_in_tiny_units_has_the_same_slopes(unit, n_rows, test):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(n_rows, 36))
     y = rng.poisson(np.exp(X[:, 0] / 30 + X[:, 1] / 2))
     tester = EValueTester(
-        treatments=0, controls=slice(1, None), family="poisson", test="small_sample"
+        treatments=0,
+        controls=slice(1, None),
+        family="poisson",
+        test=test,
+        covariance="robust",
     )
     columns = ["estimate", "std_error", "statistic"]
     plain, tiny = (tester.fit(X, own).results_[columns] for own in (y, y * unit))
     np.testing.assert_allclose(tiny, plain, rtol=1e-5)
+
+
+def test_an_interval_with_next_to_no_degrees_of_freedom_is_unbounded():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(300, 3))).assign(w=rng.lognormal(0, 2.5, 300))
+    tester = EValueTester(
+        treatments=0, controls=[1, 2], weights="w", test="small_sample"
+    )
+    table = tester.fit(X, rng.binomial(1, 0.05, (300, 20))).results_
+    hopeless = table[table["df_denominator"] < 0.01]
+    assert len(hopeless)
+    assert (hopeless[["ci_low", "ci_high"]] == [-np.inf, np.inf]).all(axis=None)
+    assert (hopeless["caution"] == "low_power").all()
