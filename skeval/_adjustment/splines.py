@@ -61,7 +61,8 @@ class Splines:
             np.arange(len(self.knots) + 1, dtype=np.uint8)
         )
         t = x[order] - self.knots.repeat(np.diff(ends))
-        powers = np.ones((2 * len(_POWERS), len(x)))  # One spare suits BLAS.
+        # Products need seven powers, but BLAS is faster with eight.
+        powers = np.ones((2 * len(_POWERS), len(x)))
         for lower, higher in pairwise(powers):
             np.multiply(lower, t, out=higher)
         values = values.take(order, axis=0)

@@ -118,8 +118,6 @@ class Record:
     dropped: dict[tuple[str, str], int] = field(default_factory=dict)
     #: By outcome and treatment, in the last specification that had it.
     dropout: dict[tuple[str, str], Dropout] = field(default_factory=dict)
-    #: Each treatment that had two levels in a model, its reference and the other.
-    compared: dict[tuple[str, str, str], None] = field(default_factory=dict)
     #: The remedies for the caution ``dependent_rows``.
     dependent: dict[str, None] = field(default_factory=dict)
     #: The name of the subgroups, by the number of the specification.
@@ -271,8 +269,6 @@ class Record:
         }
         if self.anytime_valid:
             details["anytime_valid"] = True
-        if self.compared:
-            details["compared"] = sorted(map(list, self.compared))
         for form, name in self.forms:
             details.setdefault("forms", {}).setdefault(form, []).append(str(name))
         for (role, name), ends in self.r_squared.items():

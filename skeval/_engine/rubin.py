@@ -13,14 +13,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skeval._data.columns import spell
 from skeval._data.units import CommonUnits, Units
 from skeval._engine.influence import Influence
 from skeval._evidence.columns import NUMBERS
 from skeval._evidence.contrasts import contrast_details
 from skeval._evidence.estimates import Calibration
 from skeval._evidence.evidence import Evidence
-from skeval._evidence.names import by_key, compared_levels, row_keys
+from skeval._evidence.names import by_key, row_keys, second_levels
 from skeval._inference.base import wald_form
 from skeval._inference.choose import is_corrected
 from skeval._inference.tails import chi_square_for, log_p_values
@@ -155,14 +154,8 @@ class Imputed:
 
     def _agree(self) -> Array:
         """Mark the rows whose estimates mean the same in every imputation."""
-        first, *others = (compared_levels(own.details) for own in self.each)
-        differ = {
-            pair for own in others for pair in first if first[pair] != own.get(pair)
-        }
-        labels = self.table[["treatment", "reference", "df"]].to_numpy()
-        agree = np.array(
-            [df != 1 or (str(x), spell(base)) not in differ for x, base, df in labels]
-        )
+        levels = [second_levels(own.details, self.keys) for own in self.each]
+        agree = np.array([len(set(own)) == 1 for own in zip(*levels, strict=True)])
         for column in _MEANING:
             labels = self._stack(column, object).astype(str)
             agree &= (labels == labels[0]).all(axis=0)

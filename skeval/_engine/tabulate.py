@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skeval._data.columns import spell
 from skeval._data.design import Design
 from skeval._data.hypotheses import Hypothesis
 from skeval._engine.plan import Plan, Task
@@ -69,17 +68,6 @@ def _coefficients(plan: Plan, outcome: Hashable, test: Test, j: int) -> dict[str
         "estimates": (scale * test.estimates(j)).tolist(),
         "covariance": (scale * test.covariance(j) * scale).tolist(),
         "shortfall": sandwich_shortfall(test, j),
-    }
-
-
-def _compared(rows: Array) -> dict[tuple[str, str, str], None]:
-    """List the tested factors that have two levels. Results name only the first."""
-    names = "treatment", "reference", "level"
-    labels = zip(*(rows[name][rows["df"] == 1] for name in names), strict=True)
-    return {
-        (str(treatment), spell(reference), spell(level)): None
-        for treatment, reference, level in labels
-        if level is not None
     }
 
 
@@ -181,8 +169,6 @@ class RowWriter:
     ) -> list[Array]:
         """Return the rows of each strategy, with its e-values and intervals."""
         plan, tables = self.plan, []
-        if not self.contrasts and any(column.levels for column in plan.treatments):
-            found.record.compared |= _compared(self.cells.ravel())
         for at, strategy in enumerate(plan.strategies):
             cells = self.cells.copy() if len(plan.strategies) > 1 else self.cells
             cells["strategy"] = at
@@ -220,7 +206,7 @@ class ResultsBuilder(RowWriter):
         for j, hypothesis in enumerate(hypotheses):
             if status := statuses.get(hypothesis.key.treatment):
                 cells["status"][:, j] = status.value  # Unless it gets a test.
-            level = hypothesis.level
+            level = hypothesis.level  # Of two levels, the second stands for the test.
             if not contrasts and hypothesis.levels[:-1] == (hypothesis.reference,):
                 level = hypothesis.levels[-1]
             labels = *hypothesis.key, hypothesis.reference, level

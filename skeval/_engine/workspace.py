@@ -90,7 +90,7 @@ def _check_fit(fit: Fit, design: Design, outcome: Outcome) -> Fit:
 
 
 def _calls_backend(plan: Plan) -> bool:
-    """With many outcomes, Newton's method alone confirms the starts, for glum."""
+    """Say whether the backend confirms each start. glum is spared many outcomes."""
     few = len(plan.data.outcomes) < _MANY_OUTCOMES
     return few or type(plan.backend) is not GlumBackend
 

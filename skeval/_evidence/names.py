@@ -15,7 +15,7 @@ from skeval.exceptions import InputError
 
 Name = tuple[str, ...]
 # The end of a whole number, in the label of a subgroup such as "sex=1.0, old=0".
-_POINT_ZERO = re.compile(r"(?<=\d)\.0(?=, |$)")
+_POINT_ZERO = re.compile(r"((?:^|=|: )-?\d+)\.0(?=, |$)")
 
 
 def row_keys(rows: Any, *more: str) -> list[tuple[Any, ...]]:
@@ -31,19 +31,34 @@ def by_key(details: Mapping[str, Any] | None, name: str) -> dict[Any, dict[str, 
     return {tuple(own["key"]): own for own in (details or {}).get(name, ())}
 
 
-def compared_levels(
-    details: Mapping[str, Any] | None,
-) -> dict[tuple[str, str], set[str]]:
-    """Map a treatment and a reference to the other level, in models that had two."""
-    found: dict[tuple[str, str], set[str]] = {}
-    for treatment, reference, level in (details or {}).get("compared", ()):
-        found.setdefault((treatment, reference), set()).add(level)
-    return found
+def level_details(rows: Any) -> dict[str, Any]:
+    """Record the second level of each factor that has two; results name the first.
+
+    A grid repeats itself, so each entry lists the specifications that it holds for.
+    """
+    rows = rows[[level is not None for level in rows["level"]]]
+    found: dict[tuple[str, str, str], dict[int, None]] = {}
+    for key, level in zip(row_keys(rows), rows["level"], strict=True):
+        found.setdefault((key[1], key[2], spell(level)), {})[key[0]] = None
+    entries = [[*labels, list(numbers)] for labels, numbers in found.items()]
+    return {"second_levels": entries} if entries else {}
+
+
+def second_levels(details: Mapping[str, Any] | None, keys: list[Any]) -> list[Any]:
+    """Return the recorded level, or None, for each of some `row_keys`."""
+    found = {
+        (number, outcome, treatment): level
+        for outcome, treatment, level, numbers in (details or {}).get(
+            "second_levels", ()
+        )
+        for number in numbers
+    }
+    return [found.get(key[:3]) for key in keys]
 
 
 def plain_level(level: str) -> str:
     """Spell a subgroup alike, whether its level was saved as 1 or as 1.0."""
-    return _POINT_ZERO.sub("", level)
+    return _POINT_ZERO.sub(r"\1", level)
 
 
 def _as_text(value: Any) -> str:

@@ -14,10 +14,10 @@ from skeval._evidence.evidence import Evidence
 from skeval._evidence.names import (
     Name,
     by_key,
-    compared_levels,
     hypothesis_names,
     plain_level,
     row_keys,
+    second_levels,
 )
 from skeval._evidence.sums import NOT_ATTEMPTED, Sums, Total
 from skeval._inference.bias import Estimate, suspected_bias
@@ -28,6 +28,11 @@ from skeval.exceptions import InputError
 Row = dict[str, Any]
 _ASSUMED_SKEWNESS = 2  # Results do not give the treatment's. This is for 15% treated.
 _ASSUMED_EVENT_SHARE = 0.1  # of a binary outcome's rows, if the source does not say
+
+
+def _plain(level: Any) -> Any:
+    """Spell a level alike, whether it was saved as 1 or as 1.0."""
+    return plain_level(level) if isinstance(level, str) else level
 
 
 def _rows(source: Evidence) -> dict[Name, Row]:
@@ -45,13 +50,13 @@ def _rows(source: Evidence) -> dict[Name, Row]:
         )
     table["standardizer"] = table["standardized"] / table["estimate"]
     saved, rows = by_key(source.details, "coefficients"), table.to_dict("records")
-    compared = compared_levels(source.details)
-    for key, row in zip(row_keys(table), rows, strict=True):
+    keys = row_keys(table)
+    for key, row, second in zip(
+        keys, rows, second_levels(source.details, keys), strict=True
+    ):
         row["saved"], row["is_factor"] = saved.get(key, {}), pd.notna(row["reference"])
-        row["levels"] = [plain_level(own) for own in row["saved"].get("levels", ())]
-        pair = str(row["treatment"]), spell(row["reference"])
-        if row["df"] == 1 and not row["saved"] and len(compared.get(pair, ())) == 1:
-            row["levels"] = [pair[1], *compared[pair]]
+        levels = () if second is None else (row["reference"], second)
+        row["levels"] = list(map(_plain, row["saved"].get("levels", levels)))
     return dict(zip(hypothesis_names(table), rows, strict=True))
 
 
@@ -88,16 +93,16 @@ def _two_levels(row: Row, alike: Sequence[Row]) -> list[Any]:
     A plain table gives only the reference. The other is found in the same hypothesis of
     the other sources, so that an estimate with the opposite reference changes its sign.
     """
-    named = [own["levels"] or [spell(own["reference"])] for own in alike]
-    reference = spell(row["reference"])
-    others = {level for levels in named for level in levels} - {reference}
+    named = [own["levels"] or [_plain(own["reference"])] for own in alike]
+    reference = spell(_plain(row["reference"]))
+    others = {spell(level) for levels in named for level in levels} - {reference}
     if len(others) > 1 or any(own["df"] > 1 for own in alike):
         raise InputError(
             f"A source has only two levels of {row['treatment']!r}, and does not say "
             f"which one it compared with {listing([reference])}. Fit each source with "
             "partial_fit, whose evidence names the levels."
         )
-    return [row["reference"], others.pop() if others else "(the other level)"]
+    return [_plain(row["reference"]), others.pop() if others else "(the other level)"]
 
 
 def _totals(

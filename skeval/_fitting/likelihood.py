@@ -29,8 +29,8 @@ from skeval.exceptions import FitError, InputError
 _INDEFINITE = -1e-14
 # A smaller pivot, relative to the largest, leaves Jeffreys's penalty under 7 digits.
 _LEAST_PIVOT = 1e-9
-# A wide model's information is summed in float32, under a canonical link. That keeps
-# seven digits, if no eigenvalue is this many times smaller than their mean.
+# A wide model's information is summed in float32, under a canonical link. The sum
+# keeps seven digits, if no eigenvalue is this many times smaller than their mean.
 _FLOAT32_SPREAD = 20
 _MEAN_CELLS = 2**17  # of fitted means that are held at once
 
@@ -80,7 +80,7 @@ class Likelihood(ABC):
 
     @property
     def negligible_step(self) -> float:
-        """The share of the coefficients that is lost in summing the information."""
+        """The step, relative to the coefficients, that needs no new information."""
         return 0.0
 
     def narrow(self, matrix: Array) -> Array:
@@ -242,7 +242,7 @@ class Ordinary(Likelihood):
 
     @property
     def negligible_step(self) -> float:
-        """That of float32, in a wide model."""
+        """In a wide model, a step that is lost in rounding its columns to float32."""
         rounded = self._uses_float32 and is_wide(self.columns.X)
         return FLOAT32_STEP if rounded and self.resolution == 1 else 0.0
 

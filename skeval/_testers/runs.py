@@ -29,6 +29,7 @@ from skeval._engine.tabulate import run_task
 from skeval._engine.workspace import Solution, Workspace
 from skeval._evidence.contrasts import contrast_details
 from skeval._evidence.evidence import Evidence
+from skeval._evidence.names import level_details
 from skeval._testers.failed import FAILURES, failed_rows
 from skeval._testers.grid import GridError, Specification
 from skeval._testers.pipelines import Inputs, SpecificationInputs
@@ -127,6 +128,8 @@ class _Runner:
             table = table.assign(ci_low=ends["ci_low"], ci_high=ends["ci_high"])
         own = Results([as_rows(table, number)], [as_rows(tester.contrasts_, number)])
         if analysis:
+            if len(table) == len(analysis.rows):
+                own.rows[0]["level"] = analysis.rows["level"]
             own.solutions = {number: analysis.found.solutions.get(0, {})}
             own.influences = [(number, kept) for _, kept in analysis.found.influences]
             own.failures, own.record = analysis.found.failures, analysis.found.record
@@ -349,6 +352,7 @@ class Analysis(Influences):
             details["coefficients"] = self.found.coefficients
         levels = self.contrasts[self.contrasts["strategy"] == strategy]
         details |= contrast_details(levels) if len(levels) else {}
+        details |= level_details(self.rows)
         return self.found.record.evidence(table, strategy, **details)
 
     def visit(self, visitor: Visitor) -> None:

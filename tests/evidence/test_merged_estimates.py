@@ -93,6 +93,21 @@ def test_two_levels_that_are_not_named_are_refused_beside_three():
     assert_same(merged(sources), merged(by_batches))
 
 
+@pytest.mark.parametrize(
+    "levels",
+    [["v1.0", "v2.0"], ["1.0", "2.0"], [1.0, 2.0], pd.interval_range(0.0, 2.0)],
+)
+def test_fit_and_partial_fit_spell_two_levels_alike(levels):
+    arms = X.assign(arm=pd.Categorical.from_codes(X.index % 2, levels))
+    sources, others = (
+        cohorts(arms, method=method, treatments="arm")
+        for method in ("fit", "partial_fit")
+    )
+    mixed = merged([*sources[:2], others[2]])
+    assert mixed["df"].item() == 1
+    assert_same(mixed, merged(sources))
+
+
 def test_two_cohorts_with_other_second_levels_are_not_averaged():
     rng = np.random.default_rng(0)
     sources, treated = [], np.arange(400) % 2 == 1

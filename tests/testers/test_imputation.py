@@ -253,6 +253,30 @@ def test_a_treatment_whose_second_level_differs_has_no_test(long, controls, effe
     assert (pooled(data[data["imp"] != 3], **model).results_["status"] == "ok").all()
 
 
+def test_only_the_outcome_whose_second_level_differs_loses_its_test():
+    rng, late = np.random.default_rng(0), np.arange(300) >= 200
+    arm, y = np.tile(["a", "b", "c"], 100), pd.Series(rng.normal(size=300))
+    outcomes = pd.DataFrame(
+        {
+            "b": y.mask(late | (arm == "c")),
+            "c": y.mask(late | (arm == "b")),
+            "late": y.where(late),
+        }
+    )
+    data = pd.concat(
+        outcomes.assign(
+            imp=at,
+            z=rng.normal(size=300),
+            arm=np.where(late & (arm != "a"), second, arm),
+        )
+        for at, second in enumerate("bbc")
+    )
+    tester = MultipleImputation(EValueTester(treatments="arm", controls="z"), by="imp")
+    with pytest.warns(StatusWarning, match="not_estimable"):
+        table = tester.fit(data, data[list(outcomes)]).results_
+    assert table["status"].tolist() == ["ok", "ok", "not_estimable"]
+
+
 @pytest.mark.parametrize("selector", ["AdaptiveEBH", "MaxT", "ClosedEBH", "BY"])
 def test_the_recipe_takes_it_as_its_first_step(data, selector, tmp_path):
     gaps = data.assign(z=data["z"].mask(data.index % 3 == 0))
