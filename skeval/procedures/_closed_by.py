@@ -35,9 +35,9 @@ def _tail_sums(ascending: Array, size: int, level: float) -> Array:
 def _margin(sums: Array, size: int, k: Array | int, n_inside: Array | int) -> Array:
     """Return the worst set's sum less its bound, when R is the k smallest p-values.
 
-    The set has `size` members, of which `n_inside` are in R.
+    The set has at least `size` members, of which `n_inside` are in R.
     """
-    n_outside = size - n_inside
+    n_outside = np.maximum(size - n_inside, 0)
     largest_inside = sums.take(np.subtract(k, n_inside)) - sums[k]
     largest_outside = sums.take(-1 - n_outside)
     return largest_inside + largest_outside - SLACK * n_inside / k
@@ -80,20 +80,24 @@ def closed_by(values: ArrayLike, alpha: float = 0.05) -> Array:
     # BY's count is known to be valid, and no p-value above alpha can be rejected.
     candidates = np.arange((p * SLACK <= alpha).sum(), by_count, -1)
     # Validity is not monotone in k. So go round the sizes of A, until the largest
-    # candidate that is left has passed them all in a row.
-    size, n_passed = total, 0
+    # candidate that is left has passed them all in a row. Terms fall as A grows, so
+    # those of one size bound the margins of a span of smaller sizes.
+    size, span, n_passed = total, 1, 0
     while len(candidates) and n_passed < total:
         sums = _tail_sums(ascending, size, levels[size - 1])
         while len(candidates):
-            k = int(candidates[0])
-            n_inside = np.arange(max(1, size - (total - k)), min(k, size) + 1)
-            margin = _margin(sums, size, k, n_inside)
+            k, least = int(candidates[0]), max(size - span + 1, 1)
+            n_inside = np.arange(max(1, least - (total - k)), min(k, size) + 1)
+            margin = _margin(sums, least, k, n_inside)
             if margin.min() >= 0:
                 break
+            if span > 1:
+                span //= 2
+                continue
             # The same split between inside and outside rules out others too.
             worst = np.minimum(n_inside[margin.argmin()], candidates)
             candidates = candidates[_margin(sums, size, candidates, worst) >= 0]
             n_passed = 0
-        size = size - 1 if size > 1 else total
-        n_passed += 1
+        n_passed += size - least + 1
+        size, span = least - 1 or total, span + 1
     return largest(-p, int(candidates[0]) if len(candidates) else by_count)
