@@ -179,12 +179,13 @@ class Leverage(WaldTest):
         for chosen, units in ((~coarse, sampling.clusters), (coarse, sampling.strata)):
             if len(at := np.flatnonzero(chosen)):
                 codes, skew = self._picked(units), np.zeros(len(at))
+                part = slice(None) if chosen.all() else at  # A slice copies nothing.
                 if codes is not None:
-                    sums = sum_by(weights[at], codes)
+                    sums = sum_by(weights[part], codes)
                     cancelled = row_squares(sums) <= _ROUNDING * squares[at]
                     skew = np.where(cancelled, 0, skewness(sums))
                 adjusted = adjust(
-                    Qt, u[at], plain[at], row_scale, codes, counts, effects
+                    Qt, u[at], plain[part], row_scale, codes, counts, effects
                 )
                 groupings.append(_Grouping(at, units, adjusted, skew))
         leverages = derivatives = None

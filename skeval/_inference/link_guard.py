@@ -33,12 +33,11 @@ def weight_derivatives(
     own = fit.likelihood
     curvature = own.family.link_curvature(own.predictor(fit.coef)) / scale
     curvature[~np.isfinite(curvature)] = 0
-    lengths = np.sqrt(row_squares(weights))[:, None]
-    units = weights / lengths
-    changes = units * curvature
-    changes *= units
-    changes /= lengths
-    length = dots(changes, units)
+    lengths = np.sqrt(row_squares(weights))
+    changes = (weights / lengths[:, None]) ** 2
+    changes *= curvature
+    changes /= lengths[:, None]
+    length = dots(changes, weights) / lengths
     direction = np.maximum(row_squares(changes @ Qt.T) - length**2, 0)
     if effects:
         projection = Projection(Absorber(effects), scale * scale)
