@@ -18,12 +18,13 @@ from skeval._utils.typing import Array
 from skeval.backends import GlumBackend
 
 _LEAST_MODELS = 8  # Fewer do not repay the stacking.
-_STACK_CELLS = 2**18  # of columns at a time, which then stay in the cache
+_STACK_CELLS = 2**19  # of columns at a time, which then stay in the cache
 # A stack takes Newton steps for each hypothesis, at rows times width squared. Beyond
 # this much work for a model, the cheaper steps of a lone fit are faster.
 _MAX_WORK = 2**19
 # The most that a screen takes at a time, if its columns need no copy.
-_SCREENED_OUTCOMES, _SCREENED_COLUMNS, _SCREENED_CELLS = 64, 512, 2**22
+_SCREENED_OUTCOMES, _SCREENED_COLUMNS, _SCREENED_CELLS = 64, 2048, 2**24
+_COPIES = 4  # of each outcome that a screen holds, with its powers
 
 
 def _columns(job: Job) -> tuple[Column, ...]:
@@ -104,7 +105,7 @@ def _screens(jobs: list[Job], kind: type[BatchTest]) -> Iterator[Group]:
 
     cells = _STACK_CELLS if _as_matrix(values(jobs[:2])) is None else _SCREENED_CELLS
     most = cells // first.n_rows
-    for outcomes in blocks(len(places), min(_SCREENED_OUTCOMES, most)):
+    for outcomes in blocks(len(places), min(_SCREENED_OUTCOMES, most // _COPIES)):
         Y = np.array([y.values[rows] for y in first.outcomes(places[outcomes])])
         for part in blocks(len(jobs), min(_SCREENED_COLUMNS, most)):
             matrix = _as_matrix(columns := values(own := jobs[part]))

@@ -21,6 +21,7 @@ _MAX_START, _MAX_LOG_ALPHA = 1e3, 20
 # Once alpha times the largest count is under this, the model is Poisson.
 _POISSON_LIMIT = 1e-7
 _LOG_ALPHA_TOLERANCE = 1e-10
+_FEW_ROWS = 256  # With more, it pays to take each distinct count's digamma once.
 # The secant method from a nearby estimate: the first step's length, the most steps, and
 # the length under which a step leaves an error within the tolerance.
 _FIRST_SECANT, _MAX_SECANTS, _LAST_SECANT = 1e-3, 8, 1e-7
@@ -88,13 +89,15 @@ def _estimate_alpha(y: Array, mu: Array, weights: Array | None, near: float) -> 
     least = _POISSON_LIMIT / max(y.max(initial=0), 1)
     if not np.isfinite(excess):
         return 0.0
-    counts, index = np.unique(y, return_inverse=True)
-    tally = np.bincount(index, weights)
+    counts, tally = y, weights
+    if len(y) > _FEW_ROWS:
+        counts, index = np.unique(y, return_inverse=True)
+        tally = np.bincount(index, weights)
 
     def slope(log_alpha: float) -> float:
         """Return the derivative of the log-likelihood in log alpha."""
         size = math.exp(-log_alpha)
-        rise = tally @ _digamma_difference(counts, size)
+        rise = total(_digamma_difference(counts, size), tally)
         step = (y - mu) / (size + mu)
         return float(-size * (rise + total(np.log1p(step) - step, weights)))
 
@@ -154,7 +157,8 @@ class NegativeBinomial(Family):
         near = 0.0
         now: tuple[Any, ...] = eta, y, weights
         for *arguments, family in self._last[:]:
-            if all(map(np.array_equal, now, arguments)):
+            pairs = zip(now, arguments, strict=True)
+            if all(one is other or np.array_equal(one, other) for one, other in pairs):
                 return family
             near = family.distribution.alpha
         spread = _Spread(_estimate_alpha(y, self.mean(eta), weights, near))

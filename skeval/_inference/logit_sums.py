@@ -1,6 +1,7 @@
 """The sums over rows that a stack of logistic likelihoods needs."""
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -11,6 +12,7 @@ from skeval._utils.linalg import blocks, dots
 from skeval._utils.typing import Array
 
 _CACHE_CELLS = 2**15  # of linear predictors at a time
+_POWER_CELLS = 10_000  # of columns at a time, whose ten powers then stay in the cache
 # A polynomial through 16 Chebyshev points gives a row's terms to 1e-11, if the log odds
 # stay within 1.2 of their mean (Trefethen, 2013), since the nearest poles are at pi i.
 _POINTS = np.cos(np.pi * (np.arange(16) + 0.5) / 16)
@@ -25,6 +27,19 @@ def _pairs(Qt: Array) -> Array:
     for at, (one, other) in enumerate(zip(first, second, strict=True)):
         np.multiply(Qt[:, one], Qt[:, other], out=products[:, at])
     return products
+
+
+def _power_sums(x: Array, count: int) -> Array:
+    """Sum the powers from 0 of each row, as products of two lower ones."""
+    sums, size = np.empty((len(x), count)), max(_POWER_CELLS // x.shape[1], 1)
+    work = np.ones((count // 2 + 1, size, x.shape[1]))
+    for part in blocks(len(x), size):
+        powers = work[:, : len(own := x[part])]
+        for lower, higher in pairwise(powers):
+            np.multiply(lower, own, out=higher)
+        sums[part, ::2] = dots(powers[:-1], powers[:-1]).T
+        sums[part, 1::2] = dots(powers[:-1], powers[1:]).T
+    return sums
 
 
 class RowSums:
@@ -86,11 +101,9 @@ class MomentSums(RowSums):
         self._ends = np.stack([x.min(axis=1), x.max(axis=1)], axis=1)
         self._reach = np.abs(self._ends).max(axis=1, keepdims=True)
         self._reach[~stack.regular] = 1
-        moments, power, higher = [stack.n[:, 0], x.sum(axis=1)], x.copy(), x * x
-        while len(moments) < len(_POINTS) + 2:
-            moments += [dots(power, power), dots(power, higher)]
-            power, higher = higher, np.multiply(higher, x, out=power)
-        scaled = np.transpose(moments) / self._reach ** np.arange(len(moments))
+        moments = _power_sums(x, len(_POINTS) + 2)
+        moments[:, :1] = stack.n  # Padding does not count.
+        scaled = moments / self._reach ** np.arange(moments.shape[1])
         # A pair of columns is a power of x, times a constant. Each has its own counts.
         shifted = sliding_window_view(scaled, len(_POINTS), axis=1)
         powers = np.vander(_POINTS, increasing=True).T

@@ -48,8 +48,9 @@ class Screen(LinearBatch):
 
     def _blocks(self) -> Iterator[tuple[Array, Array]]:
         """Yield some rows of the centred columns, and the powers 0 to 3 of y there."""
-        y, size = self._y, max(_BLOCK_CELLS // len(self.columns), _LEAST_ROWS)
+        y = self._y
         powers = np.vstack([np.ones(self.n), y, y * y, y * y * y])
+        size = max(_BLOCK_CELLS // len(self.columns), _LEAST_ROWS, len(powers))
         for rows in blocks(y.shape[1], size):
             yield self.columns[:, rows].T - self._means, powers[:, rows]
 

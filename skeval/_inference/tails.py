@@ -54,6 +54,8 @@ def log_p_values(statistic: Array, df: Array, df_residual: Array | float) -> Arr
 
 def chi_square_for(log_p: Array, df: Array) -> Array:
     """Return the chi-square statistics that have these log p-values."""
+    if np.all(df == 1):  # The normal's quantiles are far quicker.
+        return special.ndtri_exp(log_p - np.log(2)) ** 2
     statistic = special.chdtri(df, np.exp(log_p))
     if (far := log_p < np.log(_FAR_TAIL)).any():
         statistic[far] = -2 * log_p[far]

@@ -29,7 +29,8 @@ def count_cautions(table: pd.DataFrame) -> dict[str, int]:
 def outline(table: pd.DataFrame) -> dict[str, Any]:
     """Return the outcomes, choices, models, sizes and tests of a results table."""
     tests = texts(table.get("test", ()))
-    fits = row_keys(table, ["outcome", "family", "link"])
+    models = table[["outcome", "family", "link"]].drop_duplicates()
+    fits = row_keys(models, models.columns)
     statuses = zip(tests, texts(table["status"]), strict=False)
     return {
         "outcomes": distinct(table, "outcome"),
