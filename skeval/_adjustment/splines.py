@@ -8,7 +8,7 @@ import numpy as np
 from skeval._utils.linalg import blocks
 from skeval._utils.typing import Array
 
-_CACHE_CELLS = 2**17
+_CACHE_CELLS = 2**18
 _POWERS = np.arange(4)
 
 

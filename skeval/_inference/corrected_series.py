@@ -37,8 +37,9 @@ _LARGEST_CHANGE = 0.04
 # Products that add up to less than the second figure move a z of 4 by less than that.
 _FEW_PRODUCTS = 1e-4
 _PROBES, _PAIRED = 12, 8  # The first few meet all the others, in 60 different pairs.
+_PAIRS = np.triu_indices(_PAIRED, 1, _PROBES)
 _TINY = np.finfo(np.float32).tiny
-_BLOCK_ROWS, _BLOCK_COLUMNS = 2**12, 32
+_BLOCK_ROWS, _BLOCK_COLUMNS = 2**12, 24
 
 
 def _leverages(fit: Fit) -> Array:
@@ -83,9 +84,9 @@ def _probed_change(
     forms = triple_sums(changes, moves, _PAIRED)
     inside = tested @ probes.T
     images = 2 * bends @ probes.T - along[:, None] * inside / 2
-    mixed = inside[:, None] * images[..., None]
-    forms += (mixed + mixed.transpose(0, 2, 1))[:, :_PAIRED]
-    return np.mean(forms[:, ~np.tri(_PAIRED, _PROBES, dtype=bool)] ** 2, axis=1)
+    v, w = _PAIRS
+    pairs = forms[:, v, w] + inside[:, v] * images[:, w] + inside[:, w] * images[:, v]
+    return row_squares(pairs) / len(v)
 
 
 class CorrectedSeries:

@@ -35,7 +35,7 @@ _WELL_CONDITIONED = 1e-4
 _EIGENVALUE_FLOOR = 1e-14
 # Rows at a time, so that the temporary copy stays in the processor's cache.
 _BLOCK_ROWS = 4096
-_CACHE_CELLS, _LEAST_ROWS = 2**16, 256
+_CACHE_CELLS, _LEAST_ROWS = 2**17, 256
 
 
 def blocks(total: int, size: int) -> Iterator[slice]:
