@@ -9,6 +9,8 @@ from skeval._data.design import Controls
 from skeval._utils.codes import Status
 from skeval._utils.typing import Array
 
+_NO_CONTROLS = Controls()  # The many models of a screen share it.
+
 
 class ModelColumns(NamedTuple):
     """The treatments and the offset of one model, as they are to be fitted."""
@@ -49,7 +51,7 @@ class Adjustment:
         rows: Array,
     ) -> Controls:
         """Return what stands for the controls in one model, on a mask of its rows."""
-        return Controls(controls)
+        return Controls(controls) if controls else _NO_CONTROLS
 
     def details(self, data: Dataset) -> Iterable[tuple[str, str]]:
         """Yield sentences on the prepared data, each after "notes" or "methods"."""

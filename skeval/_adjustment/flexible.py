@@ -231,5 +231,5 @@ class Flexible(Adjustment):
     ) -> Controls:
         """Choose from the controls and the treatments, never from an outcome."""
         if not (controls and rows.any()):
-            return Controls(controls)
+            return super().columns(data, controls, treatments, rows)
         return _Model(data, Rows(data, rows)).controls(controls, treatments)

@@ -125,7 +125,8 @@ class _Candidates:
         model, heights = self.model, np.array(list(map(len, treatments)))
         spreads = np.array([model.spreads(own) for own in treatments])
         scored, weights = np.vstack(treatments) * model.roots, model.roots**2
-        values = np.vstack([scored, spreads * weights, weights]).T.copy()
+        values = np.empty((len(weights), len(scored) + len(spreads) + 1))
+        np.concatenate([scored, spreads * weights, weights[None]], out=values.T)
         by_partner = spreads.astype(np.float32) @ self._leverages.T
         by_mean, widths = spreads @ weights, self.widths
         for lower, (finer, curves) in self.finer.items():

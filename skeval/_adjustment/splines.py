@@ -62,7 +62,8 @@ class Splines:
         )
         t = x[order] - self.knots.repeat(np.diff(ends))
         # Products need seven powers, but BLAS is faster with eight.
-        powers = np.ones((2 * len(_POWERS), len(x)))
+        powers = np.empty((2 * len(_POWERS), len(x)))
+        powers[0] = 1
         for lower, higher in pairwise(powers):
             np.multiply(lower, t, out=higher)
         values = values.take(order, axis=0)

@@ -130,7 +130,8 @@ class _Subset:
         # How a product is coded depends on the other roles, so it is planned each time.
         if column not in self._columns or len(column.factors) > 1:
             expansion = plan_expansion(column, roles, self.reader.header, self.rows)
-            key = column._replace(outcome=None), expansion and expansion.full
+            shared = column if column.outcome is None else column._replace(outcome=None)
+            key = (shared, expansion.full) if expansion else shared
             self._columns[column] = self.once(
                 key, lambda: self._read(column, expansion)
             )

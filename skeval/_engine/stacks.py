@@ -24,6 +24,7 @@ _STACK_CELLS = 2**19  # of columns at a time, which then stay in the cache
 _MAX_WORK = 2**19
 # The most that a screen takes at a time, if its columns need no copy.
 _SCREENED_OUTCOMES, _SCREENED_COLUMNS, _SCREENED_CELLS = 64, 2048, 2**24
+_COPIED_ROWS = 256  # at a time, from a matrix that may be stored by rows
 _COPIES = 4  # of each outcome that a screen holds, with its powers
 
 
@@ -45,10 +46,37 @@ def _kinds(job: Job, work: int) -> tuple[Hashable, ...]:
     return tuple(kinds)
 
 
+def _treatments(jobs: list[Job]) -> list[Array]:
+    """Return each model's first treatment, on its rows."""
+    return [job.task.columns.treatments[0].values[job.rows] for job in jobs]
+
+
+def _as_matrix(jobs: list[Job]) -> Array | None:
+    """Return treatments that lie side by side in one array, as a view of it."""
+    if not all(isinstance(job.rows, slice) for job in jobs):
+        return None
+    columns = _treatments(jobs)
+    first = columns[0]
+    if first.base is None or first.ndim > 1:
+        return None
+    layout = id(first.base), first.shape, first.strides
+    if any((id(own.base), own.shape, own.strides) != layout for own in columns):
+        return None
+    steps = set(np.diff([own.__array_interface__["data"][0] for own in columns]))
+    if len(steps) != 1:
+        return None
+    shape, strides = (len(columns), len(first)), (steps.pop(), *first.strides)
+    return as_strided(first, shape, strides, writeable=False)
+
+
 def _stack(jobs: list[Job], width: int) -> Stack:
     n = np.array([job.n_rows for job in jobs])
     make = np.empty if n.min() == n.max() else np.zeros
     W = make((len(jobs), width, n.max()))
+    if width == 2 and (matrix := _as_matrix(jobs)) is not None:
+        for part in blocks(n[0], _COPIED_ROWS):
+            W[:, 1, part] = matrix[:, part]
+        return Stack(W, n, 1)
     for job, own, size in zip(jobs, W, n.tolist(), strict=True):
         at, rows = 1, job.rows
         for column in _columns(job):
@@ -81,35 +109,17 @@ def _share_outcomes(jobs: list[Job]) -> bool:
     )
 
 
-def _as_matrix(columns: list[Array]) -> Array | None:
-    """Return columns that lie side by side in one array, as a view of it."""
-    first = columns[0]
-    if first.base is None or any(
-        own.base is not first.base or own.strides != first.strides for own in columns
-    ):
-        return None
-    steps = set(np.diff([own.__array_interface__["data"][0] for own in columns]))
-    if len(steps) != 1:
-        return None
-    shape, strides = (len(columns), len(first)), (steps.pop(), *first.strides)
-    return as_strided(first, shape, strides, writeable=False)
-
-
 def _screens(jobs: list[Job], kind: type[BatchTest]) -> Iterator[Group]:
     """Fit the same linear outcomes on each treatment alone."""
     first, places = jobs[0], range(len(jobs[0].task.outcomes))
     rows, setting = first.rows, first.plan.setting(first.task)
-
-    def values(some: list[Job]) -> list[Array]:
-        return [job.task.columns.treatments[0].values[rows] for job in some]
-
-    cells = _STACK_CELLS if _as_matrix(values(jobs[:2])) is None else _SCREENED_CELLS
-    most = cells // first.n_rows
+    needs_copy = _as_matrix(jobs[:2]) is None
+    most = (_STACK_CELLS if needs_copy else _SCREENED_CELLS) // first.n_rows
     for outcomes in blocks(len(places), min(_SCREENED_OUTCOMES, most // _COPIES)):
         Y = np.array([y.values[rows] for y in first.outcomes(places[outcomes])])
         for part in blocks(len(jobs), min(_SCREENED_COLUMNS, most)):
-            matrix = _as_matrix(columns := values(own := jobs[part]))
-            batch = Screen(np.array(columns) if matrix is None else matrix, Y)
+            matrix = _as_matrix(own := jobs[part])
+            batch = Screen(np.array(_treatments(own)) if matrix is None else matrix, Y)
             standardizer = _steps(own, batch) / batch.spreads
             yield Group(own, places[outcomes], kind(batch, setting), standardizer)
 

@@ -35,6 +35,7 @@ _WELL_CONDITIONED = 1e-4
 _EIGENVALUE_FLOOR = 1e-14
 # Rows at a time, so that the temporary copy stays in the processor's cache.
 _BLOCK_ROWS = 4096
+_TILE = 4  # BLAS is faster on a multiple of this many columns than on one fewer.
 _CACHE_CELLS, _LEAST_ROWS = 2**17, 256
 
 
@@ -48,15 +49,20 @@ def gram(X: Array, weights: Array | None) -> Array:
     """Return X' diag(weights) X, without a weighted copy of X."""
     if weights is None:
         return X.T @ X
-    total = np.zeros((X.shape[1], X.shape[1]))
-    # A matrix times its own transpose takes BLAS half the work.
-    roots = np.sqrt(weights) if weights.min(initial=0) >= 0 else None
-    for rows in blocks(len(X), _BLOCK_ROWS):
-        if roots is None:
+    n, d = X.shape
+    total = np.zeros((d, d))
+    if not weights.min(initial=0) >= 0:
+        for rows in blocks(n, _BLOCK_ROWS):
             total += (X[rows].T * weights[rows]) @ X[rows]
-        else:
-            scaled = X[rows].T * roots[rows]
-            total += scaled @ scaled.T
+        return total
+    # A matrix times its own transpose takes BLAS half the work.
+    roots = np.sqrt(weights)
+    work = np.empty((d + -d % _TILE, min(n, _BLOCK_ROWS)), np.result_type(X, roots))
+    work[d:] = 0
+    for rows in blocks(n, _BLOCK_ROWS):
+        scaled = work[:, : rows.stop - rows.start]
+        np.multiply(X[rows].T, roots[rows], out=scaled[:d])
+        total += (scaled @ scaled.T)[:d, :d]
     return total
 
 

@@ -157,3 +157,15 @@ def test_a_linear_screen_equals_its_models(monkeypatch, layout, test, kept):
     found, expected = (fit(tester, X, y, own, kept) for own in (True, False))
     assert_alike(found, expected)
     assert found[3] <= 5
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("step", [1, -2])
+def test_a_logistic_screen_of_a_matrix_equals_its_models(order, step):
+    rng = np.random.default_rng(0)
+    X = np.array(rng.lognormal(0, 0.3, (3500, 65)), order=order)
+    y = 1 * (X[:, 0] + rng.logistic(size=len(X)) > 1)
+    tester = EValueTester(treatments=list(range(15))[::step], joint=False)
+    found, expected = (fit(tester, X, y, own) for own in (True, False))
+    assert_alike(found, expected)
+    assert found[3] == 0

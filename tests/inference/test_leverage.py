@@ -60,8 +60,9 @@ def test_the_guard_has_an_inverse(skew, pooled, slope, critical):
     assert guard.shrink(t) == pytest.approx(critical)
 
 
-def test_chi_squares_for_p_values_that_underflow():
-    log_p, df = np.array([-3.0, -700, -5000, -1e6]), np.array([1, 1, 4, 30])
+@pytest.mark.parametrize("df", [[1, 1, 4, 30], [1, 1, 1, 1]])
+def test_chi_squares_for_p_values_that_underflow(df):
+    log_p, df = np.array([-3.0, -700, -5000, -1e6]), np.array(df)
     for own, q, statistic in zip(log_p, df, chi_square_for(log_p, df), strict=True):
         tail = mpmath.gammainc(q / 2, statistic / 2, regularized=True)
         assert float(mpmath.log(tail)) == pytest.approx(own, rel=1e-9)
