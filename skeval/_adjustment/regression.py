@@ -116,7 +116,8 @@ class Regression:
     def _net_of(steps: list[tuple[Array, Array]], values: Array) -> Array:
         for regressors, turn in steps:
             slopes = turn.T @ (turn @ (regressors @ values.T))
-            values = values - slopes.T @ regressors
+            fitted = slopes.T @ regressors
+            values = np.subtract(values, fitted, out=fitted)
         return values
 
     def each_residuals(self, terms: Sequence[Sequence[Column]]) -> Iterator[Array]:
@@ -127,8 +128,9 @@ class Regression:
         widths = [sum(column.width for column in term) for term in terms]
         cells = max(widths, default=1) * len(self.roots)
         for part in blocks(len(terms), _BATCH_CELLS // cells):
-            values = [self.standardised(c) for term in terms[part] for c in term]
-            done, found = len(self.steps), self.residuals(np.vstack(values))
+            columns = [column for term in terms[part] for column in term]
+            found = self.residuals(np.vstack(list(map(self.standardised, columns))))
+            done = len(self.steps)
             for own in np.split(found, np.cumsum(widths[part])[:-1]):
                 yield self._net_of(self.steps[done:], own)
 

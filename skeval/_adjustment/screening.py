@@ -25,7 +25,7 @@ from skeval._adjustment.regression import (
 from skeval._data.absorb import is_nested
 from skeval._data.columns import Column
 from skeval._data.dataset import Dataset
-from skeval._utils.linalg import row_squares, triple_sums
+from skeval._utils.linalg import blocks, row_squares, triple_sums
 from skeval._utils.typing import Array
 
 # The chance of adding any term where the treatments depend on none of them.
@@ -35,6 +35,7 @@ _QUICK_LEVEL = 0.01
 _WIDEST_FACTOR = 10  # The products of a control with more columns would cost too many.
 _MOST_CONTROLS = 50  # Their pairs grow as the square, so later controls are not tried.
 _TIED_DIGITS = 4  # Terms whose shares agree to these digits keep their order.
+_BLOCK_ROWS = 2048  # at a time, so that no second copy of the controls is held
 _TINY = np.finfo(float).tiny
 
 
@@ -123,12 +124,17 @@ class _Candidates:
         what the finer spline adds. Its leverages are the whole's less the lower terms'.
         """
         model, heights = self.model, np.array(list(map(len, treatments)))
-        spreads = np.array([model.spreads(own) for own in treatments])
-        scored, weights = np.vstack(treatments) * model.roots, model.roots**2
-        values = np.empty((len(weights), len(scored) + len(spreads) + 1))
-        np.concatenate([scored, spreads * weights, weights[None]], out=values.T)
+        weights, widths = model.roots**2, self.widths
+        # By row: the treatments' scores, their weighted spreads, and the weight.
+        values = np.empty((len(weights), heights.sum() + len(treatments) + 1))
+        scored, spreads = values.T[: heights.sum()], values.T[heights.sum() : -1]
+        np.concatenate(treatments, out=scored)
+        np.stack([model.spreads(own) for own in treatments], out=spreads)
         by_partner = spreads.astype(np.float32) @ self._leverages.T
-        by_mean, widths = spreads @ weights, self.widths
+        by_mean = spreads @ weights
+        scored *= model.roots
+        spreads *= weights
+        values[:, -1] = weights
         for lower, (finer, curves) in self.finer.items():
             each, pairs = curves.sums(model.rows.shares(lower[0]), values)
             lengths = np.sqrt(np.maximum(pairs[-1].diagonal(), _TINY))
@@ -152,8 +158,11 @@ class _Candidates:
         # A product of two columns has their weights' roots twice. These scores only
         # pick the terms to test, so float32 is enough.
         stacked = (np.vstack(treatments) / model.roots).astype(np.float32)
-        every = np.concatenate(list(map(self._axes, self.partners)), dtype=np.float32)
-        scores = triple_sums(stacked, every, widths[:count].sum())
+        axes, n_lines = list(map(self._axes, self.partners)), widths[:count].sum()
+        scores = np.zeros((len(stacked), n_lines, widths.sum()))
+        for part in blocks(len(model.roots), _BLOCK_ROWS):
+            every = np.concatenate([own[:, part] for own in axes], dtype=np.float32)
+            scores += triple_sums(stacked[:, part], every, n_lines)
         by_pair = np.add.reduceat(scores**2, starts[:count], axis=1)
         by_pair = np.add.reduceat(by_pair, starts, axis=2)
         for own, sizes, variances in zip(

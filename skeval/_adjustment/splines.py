@@ -8,7 +8,7 @@ import numpy as np
 from skeval._utils.linalg import blocks
 from skeval._utils.typing import Array
 
-_CACHE_CELLS = 2**18
+_CACHE_CELLS = 2**17
 _POWERS = np.arange(4)
 
 
@@ -66,8 +66,7 @@ class Splines:
         powers[0] = 1
         for lower, higher in pairwise(powers):
             np.multiply(lower, t, out=higher)
-        values = values.take(order, axis=0)
-        parts = [powers[:, a:b] @ values[a:b] for a, b in pairwise(ends)]
+        parts = [powers[:, a:b] @ values.take(order[a:b], 0) for a, b in pairwise(ends)]
         moments, terms = np.transpose(parts, (2, 0, 1)), self.terms.transpose(1, 2, 0)
         flat = terms.reshape(len(terms), -1)
         each = moments[..., : len(_POWERS)].reshape(len(moments), -1) @ flat.T
