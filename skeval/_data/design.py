@@ -22,7 +22,14 @@ from skeval._data.hypotheses import (
 from skeval._data.sample import Sample
 from skeval._data.sampling import Sampling
 from skeval._utils.checks import is_constant
-from skeval._utils.linalg import Basis, Columns, Rounding, gram, orthonormalise_design
+from skeval._utils.linalg import (
+    Basis,
+    Columns,
+    Rounding,
+    design_arrays,
+    gram,
+    orthonormalise_design,
+)
 from skeval._utils.typing import Array
 from skeval.exceptions import InputError
 
@@ -256,7 +263,7 @@ def _rounding(sample: Sample, blocks: list[Block]) -> Rounding:
 
 def factorise(sample: Sample, blocks: list[Block]) -> tuple[Columns, Basis]:
     """Build and orthonormalise the columns, in one array."""
-    X = np.empty((sample.n_rows, 1 + sum(b.width for b in blocks)), order="F")
+    X, spare = design_arrays(sample.n_rows, 1 + sum(b.width for b in blocks))
     X[:, 0], start = 1, 1
     for block in blocks:
         block.write(sample, X[:, start : start + block.width])
@@ -267,7 +274,7 @@ def factorise(sample: Sample, blocks: list[Block]) -> tuple[Columns, Basis]:
     basis = complete_basis(sample, own)
     if sample.sampling.frequencies is not None and X.size:
         return _for_frequencies(sample.sampling, X, basis)
-    return Columns(X), basis
+    return Columns(X, spare=None if spare is None else spare[:, : X.shape[1]]), basis
 
 
 def block_of(sample: Sample, column: Column, by_subgroup: bool = False) -> Block:

@@ -35,6 +35,7 @@ _WELL_CONDITIONED = 1e-4
 _EIGENVALUE_FLOOR = 1e-14
 # Rows at a time, so that the temporary copy stays in the processor's cache.
 _BLOCK_ROWS = 4096
+_ONE_BLOCK_CELLS = 2**21  # glibc always returns a block of over 32 MB to the system.
 _TILE = 4  # BLAS is faster on a multiple of this many columns than on one fewer.
 _CACHE_CELLS, _LEAST_ROWS = 2**17, 256
 
@@ -124,12 +125,26 @@ def tested_columns(X: Array, matrix: Array) -> Array:
     return orthonormal_rows(matrix) @ X.T
 
 
+def design_arrays(n: int, d: int) -> tuple[Array, Array | None]:
+    """Return room for a design by columns, and if it is modest for a float32 copy.
+
+    They are one block, because glibc keeps freed memory up to twice its largest block.
+    A whole fit then stays within that, and the next one need not fault its pages in.
+    """
+    if n * d > _ONE_BLOCK_CELLS:
+        return np.empty((n, d), order="F"), None
+    block = np.empty(3 * n * d, np.float32)
+    double, single = block[: 2 * n * d].view(float), block[2 * n * d :]
+    return double.reshape(d, n).T, single.reshape(d, n).T
+
+
 @dataclass(frozen=True)
 class Columns:
     """The matrix ``source @ rotation``, which is formed only if it is needed."""
 
     source: Array
     rotation: Array | None = None
+    spare: Array | None = None  # Room for the float32 copy, from `design_arrays`.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -147,7 +162,10 @@ class Columns:
     @cached_property
     def in_single_precision(self) -> Array:
         """A float32 copy, for starting values and search directions."""
-        return self.X.astype(np.float32)
+        if self.spare is None:
+            return self.X.astype(np.float32)
+        self.spare[:] = self.X
+        return self.spare
 
     @cached_property
     def starts_with_ones(self) -> bool:
