@@ -33,6 +33,8 @@ PROJECTION_ERROR = 1e-9
 
 def is_nested(inner: Array, outer: Array) -> bool:
     """Say whether the rows of each level of `inner` share a level of `outer`."""
+    if np.array_equal(inner, outer):  # As when a fixed effect's levels are clusters.
+        return True
     outer_of = np.empty(inner.max(initial=-1) + 1, dtype=outer.dtype)
     first = [slice(_FIRST_ROWS)] if len(inner) > _FIRST_ROWS else []
     for rows in (*first, slice(None)):
@@ -66,8 +68,9 @@ class Projection:
         """Sum the weights over each level of `codes` and each of the other factors."""
         weights = np.ones(len(codes)) if self.weights is None else self.weights
         shifted = [own + at for own, at in zip(self.rest, self.starts, strict=False)]
-        cells = np.tile(codes, len(self.rest)), np.concatenate(shifted)
-        return sparse.csr_matrix((np.tile(weights, len(self.rest)), cells))
+        both = [codes] * len(shifted), shifted  # SciPy would copy them to int32.
+        cells = tuple(np.concatenate(own, dtype=np.int32) for own in both)
+        return sparse.csr_matrix((np.tile(weights, len(shifted)), cells))
 
     def _reduced(self, effects: Array) -> Array:
         """Multiply by the normal equations of the rest, net of the first factor."""

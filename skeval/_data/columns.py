@@ -77,6 +77,8 @@ class Column:
     @cached_property
     def codes(self) -> Array:
         """The codes as integers, with -1 for missing."""
+        if not self.has_gaps:
+            return self.values.astype(int)
         return np.where(self.missing, -1, self.values).astype(int)
 
     @property

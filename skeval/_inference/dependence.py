@@ -38,11 +38,12 @@ def _remedies(
     survey, found = sample.survey, {}
     declared = {way.name: way.codes[sample.rows] for way in survey.clusters}
     for column in columns:
-        codes, name = compact(column.codes[sample.rows]), column.name
-        if (
-            codes.max() + 1 < _LEAST_LEVELS
-            or any(is_nested(codes, way) for way in declared.values())
-            or (survey.strata and is_nested(survey.strata.codes[sample.rows], codes))
+        codes, name = column.codes[sample.rows], column.name
+        if any(is_nested(codes, way) for way in declared.values()):
+            continue
+        codes = compact(codes)
+        if codes.max() + 1 < _LEAST_LEVELS or (
+            survey.strata and is_nested(survey.strata.codes[sample.rows], codes)
         ):
             continue
         crossing = [own for own, way in declared.items() if not is_nested(way, codes)]
